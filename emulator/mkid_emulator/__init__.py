@@ -1,0 +1,1 @@
+"""An HCIPy stand-in for an MKID camera behind a coronagraph."""

@@ -1,0 +1,1 @@
+"""Real-time space-time KLIP for photon-counting cameras."""

@@ -1,0 +1,1 @@
+"""The `stream-stklip` command: one module for each subcommand."""

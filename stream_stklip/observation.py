@@ -1,0 +1,94 @@
+"""What a source knows about its data before the first photon."""
+
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.sky import Sky
+
+
+@dataclass(frozen=True)
+class Companion:
+    """A point source, at its pixel position when the clock reads zero."""
+
+    x: float
+    y: float
+    contrast: float
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """What the emulator put in. Measurements may use it; the processor never does."""
+
+    center: tuple[float, float]  # the star's x, y
+    resolution_px: float  # λ/D
+    # The unocculted star in counts per second, before dead time: odd-sized, its peak on the middle pixel.
+    psf_cps: NDArray[np.float64]
+    companions: tuple[Companion, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    good: NDArray[np.bool_]  # [y, x]; its shape is the array's
+    origin_us: int | None = None  # where frame 0 starts; None for the first photon, floored to a bin
+    clock_zero_unix_s: float | None = None  # the Unix time at which time stamps read zero
+    frame_us: int | None = None  # set only by sources that yield ready-made frames
+    dead_time_us: float = 0.0
+    has_wavelengths: bool = False  # in nm; uncalibrated pulse phases do not count
+    instrument: str = ""
+    target: str = ""
+    sky: Sky = field(default_factory=Sky)
+    dither_px: tuple[float, float] | None = None  # x, y where the dither mirror puts the star
+    truth: Truth | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.good.shape[0], self.good.shape[1]
+
+    def to_parts(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+        """JSON-ready values and named arrays, for files and messages."""
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "good"}
+        values["sky"] = asdict(self.sky)
+        arrays: dict[str, NDArray[Any]] = {"good": self.good}
+        if self.truth is not None:
+            values["truth"] = asdict(self.truth)
+            arrays["psf_cps"] = values["truth"].pop("psf_cps")
+        return values, arrays
+
+    @classmethod
+    def from_parts(cls, values: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> "Observation":
+        """The inverse of `to_parts`. Raises KeyError, TypeError or ValueError on anything else."""
+
+        def optional(kind: type, value: Any) -> Any:
+            if value is not None and not abs(float(value)) < 2**62:
+                raise ValueError(f"{value} is out of range")
+            return None if value is None else kind(value)
+
+        def pair(value: Any) -> tuple[float, float]:
+            x, y = (optional(float, float(v)) for v in value)
+            return x, y
+
+        sky, truth = dict(values.get("sky") or {}), values.get("truth")
+        angles = {f.name: optional(float, sky.get(f.name)) for f in fields(Sky) if f.name != "telescope"}
+        return cls(
+            good=np.asarray(arrays["good"], bool),
+            origin_us=optional(int, values.get("origin_us")),
+            clock_zero_unix_s=optional(float, values.get("clock_zero_unix_s")),
+            frame_us=optional(int, values.get("frame_us")),
+            dead_time_us=optional(float, values.get("dead_time_us")) or 0.0,
+            has_wavelengths=bool(values.get("has_wavelengths")),
+            instrument=str(values.get("instrument", "")),
+            target=str(values.get("target", "")),
+            sky=Sky(telescope=str(sky.get("telescope", "")), **angles),
+            dither_px=pair(values["dither_px"]) if values.get("dither_px") else None,
+            truth=Truth(
+                pair(truth["center"]),
+                float(truth["resolution_px"]),
+                np.asarray(arrays["psf_cps"], float),
+                tuple(Companion(*pair((c["x"], c["y"])), float(c["contrast"])) for c in truth["companions"]),
+            )
+            if truth
+            else None,
+        )

@@ -1,0 +1,84 @@
+"""What a run has found so far: the content of a result file."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.observation import Observation
+
+FORMAT_VERSION = 1
+
+Image = NDArray[np.float64]
+
+
+@dataclass(eq=False)
+class Result:
+    """Images are [y, x] over the array or the ROI, in counts per frame, with NaN on bad pixels.
+
+    `attrs` holds flat numbers and text: the counters named in `books`, `frames`, the settings, and what
+    the run estimated. Positions in it are pixels of these images; add `roi_x0`, `roi_y0` for the array's.
+    """
+
+    counts: NDArray[np.int64]  # every photon binned, unweighted
+    good: NDArray[np.bool_]  # as the recording's flags or the beammap say
+    hot: NDArray[np.bool_]  # good pixels that turned hot during the run
+    light_curve: NDArray[np.int64]  # [frame]
+    frame_state: NDArray[np.uint8]  # [frame], a `books.FrameState`
+    mean: Image
+    residual_mean: Image  # space-time KLIP
+    klip_mean: Image  # the same with no lags, for comparison
+    calibrated: Image
+    eigenvalues: NDArray[np.float64]
+    observation: Observation  # of the whole array
+    attrs: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+    # Further arrays, by their path in the file: `basis/...`, `speckles/...`, `modes`.
+    extras: dict[str, NDArray[Any]] = field(default_factory=dict)
+    # With saved frames: float32 [frame, y, x], an array or one that is read on demand.
+    residuals: Any = None
+    residual_frame_index: NDArray[np.int64] | None = None
+
+    @property
+    def center(self) -> tuple[float, float]:
+        """The star's x, y in these images."""
+        return float(self.attrs["center_x"]), float(self.attrs["center_y"])
+
+    @property
+    def resolution_px(self) -> float:
+        """λ/D."""
+        return float(self.attrs["resolution_px"])
+
+    @property
+    def bin_s(self) -> float:
+        return int(self.attrs["bin_us"]) * 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Residual frames, on the detector's grid, beside each one's frame index."""
+
+    frame_index: NDArray[np.int64]
+    images: NDArray[np.float32]  # [frame, y, x]
+
+    def __len__(self) -> int:
+        return len(self.frame_index)
+
+
+@dataclass(frozen=True)
+class Health:
+    """How a run is doing at this moment."""
+
+    state: str  # waiting, running, silent or ended
+    unix_s: float
+    data_s: float = 0.0  # data time processed
+    photon_rate_hz: float = 0.0
+    lag_s: float = 0.0  # behind real time
+    feed_silent_s: float = 0.0  # since anything arrived
+    basis_age_s: float | None = None  # data time since the newest frame that the basis has seen
+    variance_removed: float | None = None  # 0 to 1
+    shedding: tuple[str, ...] = ()  # the work being shed under overload
+    counters: dict[str, int] = field(default_factory=dict)  # `books.COUNTERS`, frames_* and hot_pixels
+    warnings: tuple[str, ...] = ()
+    target: str = ""

@@ -1,0 +1,1 @@
+"""Runs: a source, the processor and the sinks, joined."""

@@ -1,0 +1,1 @@
+"""Maths on finished images: the star, the calibrated image, photometry and detection. No I/O."""

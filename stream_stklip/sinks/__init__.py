@@ -1,0 +1,1 @@
+"""Where results go: files, ZeroMQ and the terminal. They know nothing of the maths."""

@@ -1,0 +1,1 @@
+"""The streaming maths, from photons to residuals. No I/O and no threads."""
