@@ -51,7 +51,7 @@ def _run(program: str, package: str, commands: Mapping[str, str], example: str, 
 def dispatch(
     program: str, package: str, commands: Mapping[str, str], example: str, argv: Sequence[str] | None
 ) -> int:
-    """Run `package.COMMAND`, a module with a docstring, `EXAMPLE`, `add_arguments(parser)` and `run(args)`."""
+    """Run `package.COMMAND`, which has a docstring, `EXAMPLE`, `add_arguments(parser)` and `run(args)`."""
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
     try:
         return _run(program, package, commands, example, sys.argv[1:] if argv is None else argv)
