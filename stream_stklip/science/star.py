@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_stklip.science.halo import radial_profile
+from stream_stklip.science.speckles import Speckles
 
 Image = NDArray[np.float64]
 
@@ -21,8 +22,9 @@ def estimate_center(mean_image: Image) -> tuple[float, float] | None:
     return (float(x) / 2, float(y) / 2) if overlap[y, x] > 0.3 * (image**2).sum() else None
 
 
-def estimate_resolution(mean_image: Image, center: tuple[float, float]) -> float | None:
+def estimate_resolution(speckles: Speckles, center: tuple[float, float]) -> float | None:
     """λ/D in pixels, from the width of the speckles; None if there are none to measure."""
+    mean_image = speckles.mean
     profile = radial_profile(mean_image, center)
     ripple = np.where(profile > 0, mean_image / np.where(profile > 0, profile, 1) - 1, np.nan).clip(-1, 2)
     curve = []
