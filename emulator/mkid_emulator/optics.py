@@ -1,0 +1,121 @@
+"""From path errors in the pupil to images: static aberrations, the coronagraph and Fraunhofer propagation."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from mkid_emulator.hcipy_parts import aperture, vortex_response
+from mkid_emulator.scene import Scene
+from mkid_emulator.seeds import stream
+from stream_stklip.jit import kernel
+
+Fields = NDArray[np.complex64]  # [step, y, x]
+# Static aberrations are drawn out to this many cycles across the pupil, whatever its sampling.
+_STATIC_CYCLES = 16
+
+
+def pupil_coordinates(pupil_px: int) -> NDArray[np.float64]:
+    """Sample positions along one axis, in pupil diameters from the middle."""
+    return (np.arange(pupil_px) + 0.5) / pupil_px - 0.5
+
+
+class Instrument:
+    """The telescope and coronagraph. A field's power sums to the fraction of the source's light in it."""
+
+    def __init__(self, scene: Scene, seed: int) -> None:
+        size, obscuration, coronagraph = scene.pupil_px, scene.telescope.obscuration, scene.coronagraph
+        self.aperture = aperture(size, 1.0, obscuration)
+        static = scene.aberrations
+        seed = seed if static.seed is None else static.seed
+        self.static_nm = static.phase_rms_nm * self._ripples(static.power_law, stream(seed, "static phase"))
+        ripples = self._ripples(static.power_law, stream(seed, "static amplitude"))
+        amplitude = self.aperture * np.maximum(1 + static.amplitude_rms * ripples, 0)
+        self.amplitude = amplitude / np.linalg.norm(amplitude)
+
+        self.stop = np.ones_like(self.aperture)
+        self._nulled: Fields | None = None
+        self._vortex: Fields | None = None
+        if coronagraph.kind != "none":
+            # A true vortex nulls a flat wave in a clear pupil exactly. A coarsely sampled one leaks, so
+            # that wave is taken out first. Light diffracted by an obscuration still gets through.
+            nulled = self.aperture if coronagraph.kind == "perfect" else aperture(size, 1.0, 0.0)
+            self._nulled = (nulled / np.linalg.norm(nulled)).astype(np.complex64)
+        if coronagraph.kind == "vortex":
+            self._vortex = fft.fft2(vortex_response(size, coronagraph.charge))
+            self.stop = aperture(size, coronagraph.lyot_stop, obscuration)
+
+    def fields(self, path_nm: NDArray[np.float32], wavelength_nm: float) -> Fields:
+        """The star's field in the entrance pupil."""
+        phase = (path_nm + self.static_nm) * (2 * math.pi / wavelength_nm)
+        fields = np.empty(phase.shape, np.complex64)
+        fields.real, fields.imag = np.cos(phase) * self.amplitude, np.sin(phase) * self.amplitude
+        return fields
+
+    def occult(self, fields: Fields) -> Fields:
+        """The field after the coronagraph."""
+        if self._nulled is not None:
+            overlap = fields.reshape(len(fields), -1) @ self._nulled.ravel()
+            fields = fields - overlap[:, None, None] * self._nulled
+        if self._vortex is not None:
+            size = len(self.stop)
+            spectrum = fft.fft(fft.fft(fields, 2 * size, axis=1), 2 * size, axis=2)
+            spectrum *= self._vortex
+            rows = fft.ifft(spectrum, axis=2, overwrite_x=True)[:, :, :size]
+            fields = fft.ifft(rows, axis=1)[:, :size] * self.stop
+        return fields
+
+    def _ripples(self, power_law: float, random: np.random.Generator) -> NDArray[np.float32]:
+        """A power-law map with no piston or tilt, and unit rms in its ripples of up to `_STATIC_CYCLES`.
+
+        Ripples are drawn from the coarsest up, so a seed gives the same speckles at any pupil sampling.
+        """
+        size = len(self.aperture)
+        x = pupil_coordinates(size)
+        halves = np.arange(1 - size, size)  # half cycles across the pupil: the map's period is two pupils
+        ring = np.maximum.outer(np.abs(halves), np.abs(halves))
+        draws = np.empty(ring.size, complex)
+        draws[np.argsort(ring, axis=None, kind="stable")] = random.standard_normal(2 * ring.size).view(
+            complex
+        )
+        cycles = np.hypot.outer(halves, halves) / 2
+        weights = draws.reshape(ring.shape) * (1 + cycles**2) ** (-power_law / 4)
+        waves = np.exp(1j * np.pi * np.outer(x, halves))
+        maps = np.array([(waves @ w @ waves.T).real for w in (weights, weights * (cycles <= _STATIC_CYCLES))])
+        lit = self.aperture / self.aperture.sum()
+        for plane in (np.ones((size, size)), *np.meshgrid(x, x)):
+            maps -= (maps * plane * lit).sum(axis=(1, 2), keepdims=True) / (plane**2 * lit).sum() * plane
+        return (maps[0] / np.sqrt((maps[1] ** 2 * lit).sum())).astype(np.float32)
+
+
+class Imager:
+    """A matrix Fourier transform from the pupil to the middles of the pixels, at one wavelength."""
+
+    def __init__(
+        self, pupil_px: int, shape: tuple[int, int], center: tuple[float, float], resolution_px: float
+    ) -> None:
+        x = pupil_coordinates(pupil_px)
+        along_x = 2 * np.pi * np.outer(x, np.arange(shape[1]) - center[0]) / resolution_px
+        along_y = 2 * np.pi * np.outer(np.arange(shape[0]) - center[1], x[pupil_px // 2 :]) / resolution_px
+        self._to_columns = (np.exp(-1j * along_x) / (pupil_px * resolution_px)).astype(np.complex64)
+        self._to_rows = np.hstack([np.cos(along_y), np.sin(along_y)]).astype(np.float32)
+
+    def add_images(self, fields: Fields, photons: float, images: NDArray[np.float32]) -> None:
+        """Add to images[step, y, x] the counts from a source that sends `photons` into the telescope."""
+        steps, size = fields.shape[:2]
+        # Split into parts even and odd in y, the larger product becomes a real one, at half the cost.
+        upper, lower = fields[:, size // 2 :], fields[:, size // 2 - 1 :: -1]
+        folded = np.concatenate([upper + lower, (lower - upper) * np.complex64(1j)], axis=1)
+        columns = (folded.reshape(-1, size) @ self._to_columns).view(np.float32).reshape(steps, size, -1)
+        focal = np.empty((images.shape[1], 2 * images.shape[2]), np.float32)
+        for step in range(steps):  # one at a time, to stay in the cache
+            np.matmul(self._to_rows, columns[step], out=focal)
+            _add_power(focal, np.float32(photons), images[step])
+
+
+@kernel(fastmath=True)
+def _add_power(field: NDArray[np.float32], scale: np.float32, image: NDArray[np.float32]) -> None:
+    parts, pixels = field.ravel(), image.ravel()
+    for i in range(len(pixels)):
+        pixels[i] += scale * (parts[2 * i] * parts[2 * i] + parts[2 * i + 1] * parts[2 * i + 1])

@@ -1,0 +1,99 @@
+"""Scenes from presets, TOML files and overrides."""
+
+import copy
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mkid_emulator.scene import FORMAT_VERSION, Scene
+from mkid_emulator.scene_checks import ALTERNATIVES, build_scene
+from stream_stklip.errors import StklipError, unknown_name
+
+_PRESET_FOLDER = Path(__file__).parent / "presets"
+PRESETS = ("demo", "mec", "paper")
+
+
+def load_scene(name_or_path: str | os.PathLike[str] | Scene = "demo", /, **overrides: Any) -> Scene:
+    """A preset, a TOML file or another Scene, with some settings changed.
+
+    An override is a dotted name, `**{"detector.dead_time_us": 0, "companions.0.contrast": 1e-4}`, or part of
+    a section, `detector={"dead_time_us": 0}`. A list, as in `companions=[]`, replaces the whole list.
+    """
+    scene = name_or_path if isinstance(name_or_path, Scene) else _read(os.fspath(name_or_path))
+    return _changed(scene, overrides)
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Split the command line's `NAME=VALUE`. The value is TOML, but text needs no quotes."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise StklipError(f"{text!r} is not NAME=VALUE, as in detector.dead_time_us=0")
+    for form in (value, f"[{value}]"):
+        try:
+            return name, tomllib.loads(f"value = {form}")["value"]
+        except (ValueError, RecursionError):
+            continue
+    return name, value
+
+
+def _read(name: str) -> Scene:
+    from stream_stklip.text import read_toml
+
+    path = _PRESET_FOLDER / f"{name}.toml" if name in PRESETS else Path(name)
+    if not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
+        raise unknown_name("scene", name, PRESETS)
+    values = dict(read_toml(path))
+    try:
+        if not values:
+            raise StklipError('it holds no settings; start with preset = "demo"')
+        version = values.pop("format_version", FORMAT_VERSION)
+        if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+            raise StklipError(
+                f"its format_version is {version!r}, and this emulator reads {FORMAT_VERSION}; upgrade stream-stklip"
+            )
+        preset = values.pop("preset", None)
+        if preset is not None and preset not in PRESETS:
+            raise unknown_name("preset", str(preset), PRESETS)
+        return _changed(Scene() if preset is None else _read(preset), {"name": path.stem, **values})
+    except StklipError as error:
+        raise StklipError(f"{path}: {error}") from None
+
+
+def _changed(scene: Scene, changes: Mapping[str, Any]) -> Scene:
+    values = asdict(scene)
+    flat = dict(_flattened(copy.deepcopy(dict(changes)), ""))
+    for section, *pair in ALTERNATIVES:
+        if any(flat.get(f"{section}.{name}") is not None for name in pair):
+            values[section].update(dict.fromkeys(pair))
+    for name, value in flat.items():
+        values = _assigned(values, name.split("."), value, name)
+    return build_scene(values)
+
+
+def _flattened(changes: Mapping[str, Any], prefix: str) -> list[tuple[str, Any]]:
+    flat = []
+    for name, value in changes.items():
+        is_table = isinstance(value, Mapping)
+        flat += _flattened(value, f"{prefix}{name}.") if is_table else [(f"{prefix}{name}", value)]
+    return flat
+
+
+def _assigned(node: Any, path: list[str], value: Any, name: str) -> Any:
+    """`node` with `value` put at `path`. The index just past a list's end adds an entry."""
+    if not path:
+        return value
+    key, rest = path[0], path[1:]
+    if isinstance(node, list | tuple):
+        if key not in map(str, range(len(node) + 1)):
+            listed = name.rsplit(".", len(path))[0]
+            raise StklipError(
+                f"{name}: {listed} is a list; write [[{listed}]], or number an entry from 0 to {len(node)}"
+            )
+        index = int(key)
+        entry = _assigned(node[index] if index < len(node) else {}, rest, value, name)
+        return [*node[:index], entry, *node[index + 1 :]]
+    table = node if isinstance(node, Mapping) else {}
+    return {**table, key: _assigned(table.get(key), rest, value, name)}
