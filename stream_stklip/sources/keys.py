@@ -1,7 +1,6 @@
 """CURVE keys, in ZeroMQ's own certificate files."""
 
 import argparse
-import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,7 +9,6 @@ from pathlib import Path
 import zmq
 
 from stream_stklip.errors import StklipError
-from stream_stklip.sinks.atomic import atomic_path, check_writable
 
 _MAX_FILE_BYTES = 1 << 16
 _Z85_KEY = rb"([0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40})"
@@ -58,18 +56,6 @@ def _read_key(path: str | Path, kind: str) -> bytes:
         pass
     suffix = ".key_secret" if kind == "secret" else ".key"
     raise StklipError(f"{path} holds no {kind} key; give a {suffix} file made by `stream-stklip keys`")
-
-
-def make_key_files(name: str | Path, overwrite: bool = False) -> tuple[Path, Path]:
-    """Write NAME.key, to hand out, and NAME.key_secret, which only its owner can read."""
-    public_path, secret_path = (check_writable(f"{name}{end}", overwrite) for end in (".key", ".key_secret"))
-    public, secret = (key.decode() for key in zmq.curve_keypair())
-    text = f'# ZeroMQ CURVE certificate\nmetadata\ncurve\n    public-key = "{public}"\n'
-    with atomic_path(public_path, overwrite) as shared, atomic_path(secret_path, overwrite) as private:
-        shared.write_text(text)
-        with open(os.open(private, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-            file.write(f'{text}    secret-key = "{secret}"\n')
-    return public_path, secret_path
 
 
 def add_key_arguments(parser: argparse.ArgumentParser, *, binds: bool, connects: bool) -> None:

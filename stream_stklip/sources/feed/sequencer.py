@@ -42,7 +42,7 @@ class Sequencer:
             return []
         self._arrivals += 1
         self._forget_strays()
-        if any(other > sequence and self._believed(other) for other in self._waiting):
+        if self._is_followed(sequence):
             self._tally["packets_reordered"] += 1
         self._waiting[sequence] = _Waiting(packet, now_s, self._arrivals)
         ready = self._in_order(after_loss=False)
@@ -85,8 +85,11 @@ class Sequencer:
         return (
             sequence - self._next <= _FAR
             or self._waiting[sequence].packet.kind == Kind.END
-            or any(0 < other - sequence <= _FAR for other in self._waiting)
+            or self._is_followed(sequence)
         )
+
+    def _is_followed(self, sequence: int) -> bool:
+        return any(0 < other - sequence <= _FAR for other in self._waiting)
 
     def _forget_strays(self) -> None:
         """A packet that the stream never catches up with had a corrupt number."""

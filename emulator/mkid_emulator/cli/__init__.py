@@ -1,0 +1,1 @@
+"""The `mkid-emulator` command: one module a subcommand."""

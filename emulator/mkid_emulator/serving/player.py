@@ -1,0 +1,139 @@
+"""Send a recording's photons when their time comes."""
+
+import itertools
+import logging
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mkid_emulator.serving.read_ahead import ReadAhead
+from mkid_emulator.serving.slicing import slice_windows
+from stream_stklip.batches import Photons
+from stream_stklip.limits import available_memory_bytes
+from stream_stklip.sinks.photon_sender import PhotonSender
+from stream_stklip.sources.base import Recording
+
+_WINDOWS_AHEAD = 4
+_BYTES_PER_PHOTON = 20
+# Subscribers that were started first are retrying every few tens of milliseconds.
+_GRACE_S = 0.5
+_BEHIND_S = 0.3
+
+
+@dataclass(frozen=True)
+class Playback:
+    speed: float = 1.0  # times real time; infinite for as fast as the subscribers take it
+    packet_us: int = 2000
+    duration_us: int | None = None  # None for the whole recording, or for ever if looping
+    loop: bool = False
+    wait: bool = True  # for a subscriber, before the first packet
+    slow_advice: str = "lower --speed"
+
+
+def _windows(recording: Recording, playback: Playback) -> Iterator[tuple[list[Photons], int]]:
+    """Each window's packets, and the shift of the clock that its lap needs."""
+    start_us, stop_us = (int(edge) for edge in recording.span_us)
+    lap_us = stop_us - start_us
+    left_us = math.inf if playback.duration_us is None else playback.duration_us
+    kept: list[list[Photons]] | None = None
+    for shift_us in itertools.count(0, lap_us) if playback.loop and lap_us > 0 else [0]:
+        if left_us <= shift_us:
+            return
+        whole = left_us - shift_us >= lap_us
+        if kept and whole:
+            yield from ((packets, shift_us) for packets in kept)
+            continue
+        # A lap that fits easily in memory is read and sorted only once.
+        room = available_memory_bytes() // 3 if playback.loop and not shift_us else -1
+        kept = []
+        batches = recording.read(None, None if whole else start_us + int(left_us) - shift_us)
+        for packets in slice_windows(batches, start_us, playback.packet_us):
+            room -= _BYTES_PER_PHOTON * sum(map(len, packets)) + 1000 * len(packets)
+            if room < 0:
+                kept = None
+            elif kept is not None:
+                kept.append(packets)
+            yield packets, shift_us
+
+
+class _Pace:
+    """The wall clock's say in when a packet leaves."""
+
+    def __init__(self, sender: PhotonSender, playback: Playback, start_us: int) -> None:
+        self._sender, self._playback, self._start_us = sender, playback, start_us
+        self.began_s, self.began_unix_s = time.monotonic(), time.time()
+        self.sent_s = self.behind_s = self.most_behind_s = 0.0
+        self._made_s = self._making_s = 0.0
+        self.slow = False
+
+    def wait_until(self, time_us: int) -> bool:
+        """False if told to stop meanwhile."""
+        stream_s = (time_us - self._start_us) / 1e6
+        due_s = self.began_s + stream_s / self._playback.speed
+        while (early_s := due_s - time.monotonic()) > 0 and not self._sender.stop.is_set():
+            time.sleep(min(early_s, 0.05))
+            self._sender.keep_alive()
+        if self._sender.stop.is_set():
+            return False
+        self.sent_s = stream_s
+        self.behind_s = -early_s if math.isfinite(self._playback.speed) else 0.0
+        self.most_behind_s = max(self.most_behind_s, self.behind_s)
+        return True
+
+    def note_cost(self, made_s: float, making_s: float) -> None:
+        """Warn, once, if the photons themselves come too slowly for the speed that was asked."""
+        self._made_s += made_s
+        self._making_s += making_s
+        if (
+            not self.slow
+            and self.behind_s > _BEHIND_S
+            and self._made_s < self._playback.speed * self._making_s
+        ):
+            self.slow = True
+            logging.getLogger(__name__).warning(
+                "slower than %s: the photons are ready at %.2g times real time; %s",
+                "real time" if self._playback.speed == 1 else f"--speed {self._playback.speed:g}",
+                self._made_s / self._making_s,
+                self._playback.slow_advice,
+            )
+
+
+def play(recording: Recording, sender: PhotonSender, playback: Playback) -> dict[str, object]:
+    """Publish until the recording ends or `sender.stop` is set, end the stream, and say what was sent."""
+
+    def keep_alive() -> bool:
+        sender.keep_alive()
+        return not sender.stop.is_set()
+
+    with ReadAhead(_windows(recording, playback), _WINDOWS_AHEAD) as ahead:
+        ahead.wait_for(2, lambda: not sender.stop.is_set())
+        sender.wait_for_subscriber(math.inf if playback.wait else _GRACE_S)
+        pace = _Pace(sender, playback, int(recording.span_us[0]))
+        try:
+            while not sender.stop.is_set() and ahead.wait_for(1, keep_alive):
+                (packets, shift_us), making_s = ahead.take()
+                before_s = pace.sent_s
+                for packet in packets:
+                    if pace.wait_until(packet.watermark_us + shift_us):
+                        sender.send(packet, shift_us)
+                # The first window also pays for compiling.
+                if before_s:
+                    pace.note_cost(pace.sent_s - before_s, making_s)
+        except Exception:
+            # A recording that turns out to be damaged must not leave subscribers waiting.
+            sender.end(patience_s=2)
+            raise
+        elapsed_s = time.monotonic() - pace.began_s
+        sender.end()
+    return {
+        "address": sender.address,
+        "photons_sent": sender.photons_sent,
+        "packets_sent": sender.packets_sent,
+        "duration_s": pace.sent_s,
+        "elapsed_s": elapsed_s,
+        "started_unix_s": pace.began_unix_s,
+        "most_behind_s": pace.most_behind_s,
+        "too_slow": pace.slow,
+        "interrupted": sender.stop.is_set(),
+    }

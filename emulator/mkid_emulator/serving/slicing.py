@@ -1,0 +1,91 @@
+"""A recording's windows, cut into batches as short as a camera's packets."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.batches import Batch, Photons
+from stream_stklip.jit import kernel
+
+_MAX_SLICES = 4096
+# Darkness goes out in steps, which a subscriber will not take for a jump of the clock.
+_DARK_STEP_US = 250_000
+
+
+@kernel
+def _slice_starts(
+    time_us: NDArray[np.int64], first_us: int, step_us: int, slices: int, slot: NDArray[np.uint16]
+) -> tuple[NDArray[np.int64], bool]:
+    """Note each photon's slice. Return where the slices start once sorted, and whether they already are."""
+    per_us = 1.0 / step_us
+    for i in range(len(time_us)):
+        slot[i] = np.uint16(min(max((float(time_us[i] - first_us) + 0.5) * per_us, 0.0), slices - 1.0))
+    starts = np.zeros(slices + 1, np.int64)
+    ordered = True
+    for i in range(len(slot)):
+        starts[slot[i] + 1] += 1
+        ordered &= i == 0 or slot[i] >= slot[i - 1]
+    for k in range(slices):
+        starts[k + 1] += starts[k]
+    return starts, ordered
+
+
+@kernel
+def _scatter(values: NDArray, slot: NDArray[np.uint16], cursor: NDArray[np.int64], out: NDArray) -> None:
+    for i in range(len(values)):
+        out[cursor[slot[i]]] = values[i]
+        cursor[slot[i]] += 1
+
+
+def _sorted_by_slice(window: Photons, first_us: int, step_us: int, slices: int) -> tuple[Photons, list[int]]:
+    slot = np.empty(len(window), np.uint16)
+    starts, ordered = _slice_starts(np.ascontiguousarray(window.time_us), first_us, step_us, slices, slot)
+    if not ordered:
+        columns = {}
+        for name in ("time_us", "pixel", "wavelength_nm", "weight"):
+            if (values := getattr(window, name)) is not None:
+                columns[name] = np.empty(len(values), values.dtype)
+                _scatter(np.ascontiguousarray(values), slot, starts.copy(), columns[name])
+        window = replace(window, **columns)
+    return window, starts.tolist()
+
+
+def slice_window(window: Photons, start_us: int, packet_us: int, grid_us: int) -> list[Photons]:
+    """Cut the window that begins at `start_us` at every `packet_us` after `grid_us`."""
+    stop_us = max(int(window.watermark_us), start_us)
+    step_us = packet_us if len(window) else max(packet_us, _DARK_STEP_US // packet_us * packet_us)
+    step_us *= 1 + (stop_us - start_us) // (step_us * _MAX_SLICES)
+    first_us = start_us - (start_us - grid_us) % step_us
+    edges_us = [start_us, *range(first_us + step_us, stop_us, step_us), stop_us]
+    window, starts = _sorted_by_slice(window, first_us, step_us, len(edges_us) - 1)
+    slices = []
+    for k, (begin_us, end_us) in enumerate(pairwise(edges_us)):
+        last = end_us == stop_us
+        clipped = [(max(a, begin_us), b if last else min(b, end_us)) for a, b in window.gaps_us]
+        slices.append(
+            replace(
+                window.select(slice(starts[k], starts[k + 1])),
+                watermark_us=end_us,
+                gaps_us=tuple(gap for gap in clipped if gap[0] < gap[1]),
+                tally=window.tally if last else {},
+            )
+        )
+    return slices
+
+
+def slice_windows(windows: Iterable[Batch], start_us: int, packet_us: int) -> Iterator[list[Photons]]:
+    """The slices, in lists that each cover a tenth of a second or more."""
+    grid_us = listed_us = start_us
+    slices: list[Photons] = []
+    for window in windows:
+        assert isinstance(window, Photons)
+        slices += slice_window(window, start_us, packet_us, grid_us)
+        start_us = slices[-1].watermark_us
+        if start_us - listed_us >= 100_000:
+            yield slices
+            slices, listed_us = [], start_us
+    if slices:
+        yield slices
