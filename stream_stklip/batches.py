@@ -14,7 +14,8 @@ class Photons:
     `pixel` is `y * nx + x`; a value off the array is counted as unmapped. `watermark_us` promises that
     no earlier photon will follow. `gaps_us` lists half-open spans known to be incomplete, none starting
     before the previous watermark. `tally` counts, by the names in `books`, what the source met since its
-    last batch; photons that it counts as a loss there are not in the arrays.
+    last batch; photons that it counts as a loss there are not in the arrays. `silent` marks, as [y, x], the
+    pixels of readout boards that have stopped sending while the rest go on.
     """
 
     time_us: NDArray[np.int64]
@@ -24,6 +25,7 @@ class Photons:
     weight: NDArray[np.float32] | None = None
     gaps_us: tuple[tuple[int, int], ...] = ()
     tally: Mapping[str, int] = field(default_factory=dict)
+    silent: NDArray[np.bool_] | None = None
 
     def __len__(self) -> int:
         return len(self.time_us)

@@ -21,6 +21,7 @@ EVENTS = {
     "packets_reordered": "packets that arrived out of order and were put back",
     "packets_late": "packets that arrived after they had been counted lost",
     "packets_malformed": "packets or words that could not be read",
+    "watermarks_wild": "watermarks that later packets contradicted, and were ignored",
     "feed_restarts": "times the publisher started a new run",
     "board_dropouts": "times a readout board fell silent while others went on",
     "refreshes": "eigenbasis refreshes made",

@@ -14,6 +14,7 @@ COMMANDS = {
     "report": "draw figures, contrast curves and candidates from a result",
     "view": "open the browser console on a running processor or a result",
     "info": "say what a recording or a result holds",
+    "keys": "make a pair of CURVE keys",
 }
 
 
