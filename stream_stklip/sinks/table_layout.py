@@ -1,0 +1,99 @@
+"""What our two table writers share: the header, the clock, and the step from photons to rows."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.batches import Photons
+from stream_stklip.books import COUNTERS
+from stream_stklip.observation import Observation
+from stream_stklip.sources.table.keys import keys_from_observation
+from stream_stklip.sources.table.notes import GAP
+from stream_stklip.sources.table.pickles import pickle_names
+from stream_stklip.sources.table.pixels import USUAL_FLAGS
+
+ROW = np.dtype([("resID", "<u4"), ("time", "<u4"), ("wavelength", "<f4"), ("weight", "<f4")])
+TABLE = "photons/photontable"
+# The oldest structures, which the HDF5 library under any PyTables reads.
+LIBVER = ("earliest", "v108")
+_FIRST_RES_ID = 10_000
+
+
+def res_ids(shape: tuple[int, int]) -> NDArray[np.uint32]:
+    """[y, x]. They rise with the pixel number, so a table in resID order is in pixel order."""
+    return (_FIRST_RES_ID + np.arange(shape[0] * shape[1], dtype=np.uint32)).reshape(shape)
+
+
+def table_clock(observation: Observation, start_us: int) -> tuple[int, int]:
+    """UNIXSTR, the whole second at or before `start_us` (0 if unknown), and the source's clock then."""
+    zero_us = round((observation.clock_zero_unix_s or 0) * 10**6)
+    second = (zero_us + start_us) // 10**6
+    return (0 if observation.clock_zero_unix_s is None else second), second * 10**6 - zero_us
+
+
+def time_keys(unix_start_s: int, length_us: int) -> dict[str, int]:
+    exposure_s = max(-(-length_us // 10**6), 1)
+    return {"UNIXSTR": unix_start_s, "EXPTIME": exposure_s, "UNIXEND": unix_start_s + exposure_s}
+
+
+def write_keys(node: h5py.HLObject, keys: Mapping[str, Any]) -> None:
+    for name, value in keys.items():
+        if isinstance(value, str):
+            # Marked as UTF-8, text is never taken for a pickle by PyTables.
+            raw = value.encode(errors="replace")[:8192]
+            kind = h5py.string_dtype("utf-8", max(len(raw), 1))
+            node.attrs.create(name, np.array(raw, kind) if raw else h5py.Empty(kind))
+        else:
+            node.attrs[name] = np.bytes_(value) if isinstance(value, bytes) else value
+
+
+def write_header(file: h5py.File, observation: Observation, times: Mapping[str, int]) -> None:
+    """Add the keys and the beammap to a file that has its table."""
+    write_keys(
+        file[TABLE], {**keys_from_observation(observation), **times, "flags": pickle_names(USUAL_FLAGS)}
+    )
+    file["beammap/map"] = res_ids(observation.shape).T.astype("<i8")
+    file["beammap/flag"] = np.where(observation.good.T, 0, 1 << USUAL_FLAGS.index("pixcal.dead")).astype(
+        "<i8"
+    )
+
+
+def to_rows(photons: Photons, offset_us: int) -> NDArray[np.void]:
+    """Photons that are on the array and within the table's times."""
+    rows = np.empty(len(photons), ROW)
+    np.add(photons.pixel, _FIRST_RES_ID, out=rows["resID"], casting="unsafe")
+    np.subtract(photons.time_us, offset_us, out=rows["time"], casting="unsafe")
+    rows["wavelength"] = 0 if photons.wavelength_nm is None else photons.wavelength_nm
+    rows["weight"] = 1 if photons.weight is None else photons.weight
+    return rows
+
+
+def storable(photons: Photons, pixels: int, earliest_us: int, wild_us: int, tally: Counter[str]) -> Photons:
+    """The photons that can be rows; the others are added to the tally."""
+    time, pixel = photons.time_us, photons.pixel
+    if not len(time) or (
+        earliest_us <= time.min() <= time.max() < wild_us and 0 <= pixel.min() <= pixel.max() < pixels
+    ):
+        return photons
+    keep = np.ones(len(time), bool)
+    for name, lost in (
+        ("photons_unmapped", (pixel < 0) | (pixel >= pixels)),
+        ("photons_wild", time >= wild_us),
+        ("photons_late", time < earliest_us),
+    ):
+        tally[name] += int(np.count_nonzero(keep & lost))
+        keep &= ~lost
+    return photons.select(keep)
+
+
+def to_events(
+    gaps_us: tuple[tuple[int, int], ...], tally: Mapping[str, int], time_us: int
+) -> list[list[int]]:
+    counted = [
+        [COUNTERS.index(name), time_us, count] for name, count in tally.items() if count and name in COUNTERS
+    ]
+    return [[GAP, *gap] for gap in gaps_us] + counted

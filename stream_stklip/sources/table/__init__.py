@@ -1,0 +1,1 @@
+"""MKIDPipeline photon tables, in every layout and row order."""

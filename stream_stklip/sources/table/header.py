@@ -1,0 +1,82 @@
+"""All that a table says about itself, short of its rows."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+
+from stream_stklip.errors import StklipError
+from stream_stklip.observation import Observation
+from stream_stklip.sources.hdf5 import find_dataset, open_file, read_attributes, reading
+from stream_stklip.sources.table.keys import number, observation_from_keys
+from stream_stklip.sources.table.notes import Notes, read_notes
+from stream_stklip.sources.table.old_header import read_old_header
+from stream_stklip.sources.table.pixels import PixelMap, read_pixel_map
+
+_TABLES = ("photons/photontable", "Photons/PhotonTable", "photons/PhotonTable", "Photons/photontable")
+_COLUMNS = {"resid": "res_id", "time": "time", "wavelength": "wavelength", "weight": "weight"}
+_COLUMNS |= {"specweight": "weight"}
+
+
+@dataclass(frozen=True, eq=False)
+class TableHeader:
+    path: Path
+    dataset: str
+    rows: int
+    columns: dict[str, str]  # the file's names for res_id, time, wavelength and weight
+    layout: str
+    pixel_map: PixelMap
+    observation: Observation
+    exposure_us: int | None
+    notes: Notes | None
+
+    @property
+    def offset_us(self) -> int:
+        """What to add to the table's times: 0 unless it was recorded from a feed with its own clock."""
+        return self.notes.offset_us if self.notes else 0
+
+    @property
+    def stated_span_us(self) -> tuple[int, int]:
+        return self.notes.span_us if self.notes else (0, self.exposure_us or 0)
+
+
+def find_table(file: h5py.File) -> h5py.Dataset | None:
+    return find_dataset(file, *_TABLES)
+
+
+def _columns(table: h5py.Dataset, path: Path) -> dict[str, str]:
+    columns = {_COLUMNS[name.lower()]: name for name in table.dtype.names or () if name.lower() in _COLUMNS}
+    if table.ndim != 1 or not {"res_id", "time"} <= columns.keys():
+        raise StklipError(f"{path}: {table.name} is not a table with resID and time columns")
+    for role, name in columns.items():
+        kinds, wanted = ("iu", "whole numbers") if role in ("res_id", "time") else ("iuf", "numbers")
+        if table.dtype[name].kind not in kinds:
+            raise StklipError(f"{path}: the {name} column holds {table.dtype[name]}, not {wanted}")
+    return columns
+
+
+def read_header(path: Path, beammap: Path | None = None) -> TableHeader:
+    with reading(path), open_file(path) as file:
+        table = find_table(file)
+        if table is None:
+            raise StklipError(f"{path} is not a photon table: it has no /photons/photontable")
+        columns = _columns(table, path)
+        old = read_old_header(file)
+        new = read_attributes(table)
+        keys = old | {name: value for name, value in new.items() if value not in ("", b"") or name not in old}
+        pixel_map = read_pixel_map(file, keys.get("flags", ""), beammap)
+        observation = observation_from_keys(keys, pixel_map.good)
+        notes = read_notes(file, pixel_map.good)
+        exposure_s = number(keys, "EXPTIME") or 0
+        old_parts = (bool(old), table.name != "/photons/photontable", columns["time"] != "time")
+        return TableHeader(
+            path=path,
+            dataset=table.name,
+            rows=len(table),
+            columns=columns,
+            layout="before May 2021" if all(old_parts) else "mixed" if any(old_parts) else "current",
+            pixel_map=pixel_map,
+            observation=notes.amend(observation) if notes else observation,
+            exposure_us=round(exposure_s * 1e6) if 0 < exposure_s < 2**32 / 1e6 else None,
+            notes=notes,
+        )
