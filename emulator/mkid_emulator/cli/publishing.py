@@ -89,6 +89,6 @@ def publish(
 
 
 def _describe(summary: dict[str, Any]) -> str:
-    text = "sent {photons_sent:,} photons in {packets_sent:,} packets: {duration_s:g} s of data in {elapsed_s:.1f} s"
+    text = "sent {photons_sent:,} photons, {duration_s:g} s of data, in {elapsed_s:.1f} s"
     faults = ", ".join(f"{count} {kind}" for kind, count in summary["faults"].items())
     return text.format(**summary) + (f"\nfaults injected: {faults}" if faults else "")

@@ -1,0 +1,71 @@
+import math
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from support.packets import ARRAY, Heard, burst, listen
+
+from mkid_emulator.serving.player import Playback, play
+from stream_stklip.batches import Photons
+from stream_stklip.errors import StklipError
+from stream_stklip.sinks.photon_sender import PhotonSender
+from stream_stklip.sources.base import Recording
+from stream_stklip.sources.feed import ProtocolFeed
+
+TIMES_US = Heard([burst(number) for number in range(400)]).column("time_us")
+
+
+class Tape(Recording):
+    """Four windows of 100 ms, each in reverse order. `before_window` can make it slow, or damaged."""
+
+    observation, span_us = ARRAY, (0, 400_000)
+
+    def __init__(self, before_window=lambda start_us: None):
+        self.before_window = before_window
+
+    def read(self, start_us=None, stop_us=None):
+        for begin_us in range(0, stop_us or 400_000, 100_000):
+            self.before_window(begin_us)
+            end_us = min(begin_us + 100_000, stop_us or 400_000)
+            times = TIMES_US[(begin_us <= TIMES_US) & (end_us > TIMES_US)][::-1]
+            yield Photons(times, np.zeros(len(times), np.int32), end_us, tally={"photons_unmapped": 1})
+
+
+def played(tape, playback):
+    with (
+        PhotonSender("*", ARRAY, lossless=True) as sender,
+        ThreadPoolExecutor(1) as thread,
+        ProtocolFeed(sender.address) as feed,
+    ):
+        summary = thread.submit(play, tape, sender, playback)
+        return listen(feed), summary.result()
+
+
+def test_a_recording_takes_no_less_than_its_time():
+    heard, summary = played(Tape(), Playback(speed=2))
+    np.testing.assert_array_equal(np.sort(heard.column("time_us")), TIMES_US)
+    assert heard.tally == {"photons_unmapped": 4}
+    assert summary["elapsed_s"] >= 0.2
+
+
+def test_a_loop_goes_on_in_time_and_stops_at_the_duration():
+    heard, summary = played(Tape(), Playback(math.inf, loop=True, duration_us=1_050_000))
+    laps = np.concatenate([TIMES_US + 400_000 * lap for lap in range(3)])
+    np.testing.assert_array_equal(np.sort(heard.column("time_us")), laps[laps < 1_050_000])
+    assert summary["duration_s"] == 1.05
+
+
+def test_a_source_slower_than_real_time_says_so(caplog):
+    heard, summary = played(Tape(lambda start_us: time.sleep(0.8 * (start_us == 300_000))), Playback())
+    assert (heard.photons, summary["too_slow"]) == (len(TIMES_US), True)
+    assert "slower than real time" in caplog.text
+
+
+def test_a_damaged_recording_ends_the_stream_and_is_reported():
+    def fail(start_us):
+        if start_us == 300_000:
+            raise StklipError("damaged")
+
+    with pytest.raises(StklipError, match="damaged"):
+        played(Tape(fail), Playback(math.inf))
