@@ -124,6 +124,9 @@ class Receiver:
             if self._run.observation.shape != self.observation.shape:
                 gaps_us = (*batch.gaps_us, (before_us, max(batch.watermark_us, before_us + 1)))
                 batch = Photons.none(batch.watermark_us, gaps_us, {"photons_unmapped": len(batch)})
+            elif batch.silent is not None and batch.silent.shape != self.observation.shape:
+                self.reject("its silent pixels are of another array")
+                batch = replace(batch, silent=None)
             before_us = batch.watermark_us
             self._ready.append(batch)
 

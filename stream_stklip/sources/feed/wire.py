@@ -1,6 +1,7 @@
 """The bytes of the protocol, as docs/protocol.md defines them."""
 
 import json
+import operator
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -62,30 +63,25 @@ class Packet(NamedTuple):
         stamps = np.frombuffer(self.body, "<i8" if wide else "<u4", count)
         # Wrap as the array arithmetic does: an absurd time is for the binner to count.
         base_us = np.int64((self.base_us + shift_us + 2**63) % 2**64 - 2**63)
-        starts = iter(range(stamps.nbytes, stamps.nbytes + 12 * count + 3, 4 * count or 1))
-
-        def column(dtype: str) -> NDArray[Any]:
-            values = np.frombuffer(self.body, dtype, count, next(starts) if count else 0)
-            # Compiled kernels take only aligned, writable arrays; small messages may be neither.
-            return values if values.flags.behaved else values.copy()
-
+        columns = np.frombuffer(self.body[stamps.nbytes :], "<f4")
+        # Compiled kernels take only aligned arrays, and a small message may not be.
+        columns = np.require(columns, requirements="AW")
         return Photons(
             np.add(stamps, base_us, dtype=np.int64),
-            column("<i4"),
+            columns[:count].view("<i4"),
             self.position.watermark_us + shift_us,
-            column("<f4") if self.flags & _WAVELENGTHS else None,
-            column("<f4") if self.flags & _WEIGHTS else None,
+            columns[count : 2 * count] if self.flags & _WAVELENGTHS else None,
+            columns[len(columns) - count :] if self.flags & _WEIGHTS else None,
             tuple((start + shift_us, stop + shift_us) for start, stop in self.notes["gaps_us"]),
             self.notes["tally"],
+            self.notes["silent"],
         )
 
     def observation(self) -> Observation:
         """What a geometry message describes."""
         with _readable("geometry"):
-            (ny, nx), (psf_ny, psf_nx) = self.notes["shape"], self.notes.get("psf_shape", (0, 0))
-            if not all(type(side) is int and side >= 0 for side in (ny, nx, psf_ny, psf_nx)):
-                raise ValueError("the shapes must be whole numbers")
-            check_array_shape(ny, nx, "the array")
+            ny, nx = _array_shape(self.notes["shape"])
+            psf_ny, psf_nx = map(operator.index, self.notes.get("psf_shape", (0, 0)))
             if len(self.body) != ny * nx + 8 * psf_ny * psf_nx:
                 raise ValueError("its length does not match its shapes")
             if max(abs(self.position.watermark_us), abs(self.position.reach_us)) > MAX_TIME_US:
@@ -106,6 +102,12 @@ def _readable(what: str) -> Iterator[None]:
         raise StklipError(f"unreadable {what}: {reason[:200]}") from error
 
 
+def _array_shape(sides: Any) -> tuple[int, int]:
+    ny, nx = map(operator.index, sides)
+    check_array_shape(ny, nx, "the array")
+    return ny, nx
+
+
 def _photon_notes(notes: Any) -> dict[str, Any]:
     gaps_us = [(start, stop) for start, stop in notes.get("gaps_us", ())]
     # Names from a later version, and counters that only the processor keeps, are passed over.
@@ -114,7 +116,12 @@ def _photon_notes(notes: Any) -> dict[str, Any]:
         raise ValueError("a gap is two whole numbers of microseconds")
     if not all(type(n) is int and 0 <= n < 2**40 for n in tally.values()):
         raise ValueError("a tally holds counts")
-    return {"gaps_us": gaps_us, "tally": tally}
+    silent = None
+    if "silent" in notes:
+        ny, nx = _array_shape(notes["shape"])
+        bits = np.unpackbits(np.frombuffer(bytes.fromhex(notes["silent"]), np.uint8))
+        silent = bits[: ny * nx].view(bool).reshape(ny, nx)
+    return {"gaps_us": gaps_us, "tally": tally, "silent": silent}
 
 
 def decode(message: Message) -> Packet:
@@ -154,7 +161,10 @@ def encode_photons(position: Position, batch: Photons, shift_us: int = 0) -> NDA
     flags = _WAVELENGTHS * (batch.wavelength_nm is not None) | _WEIGHTS * (batch.weight is not None)
     flags |= _WIDE_TIMES * wide
     gaps_us = [(start + shift_us, stop + shift_us) for start, stop in batch.gaps_us]
-    text = _json({"gaps_us": gaps_us, "tally": dict(batch.tally)} if gaps_us or batch.tally else {})
+    notes: dict[str, Any] = {"gaps_us": gaps_us, "tally": dict(batch.tally)}
+    if batch.silent is not None:
+        notes |= {"silent": np.packbits(batch.silent).tobytes().hex(), "shape": batch.silent.shape}
+    text = _json({name: value for name, value in notes.items() if value})
     head = (
         HEADER.pack(MAGIC, VERSION, Kind.PHOTONS, flags, *position, first + shift_us, count, len(text)) + text
     )

@@ -150,6 +150,14 @@ def test_a_restart_with_another_array_is_counted_and_unused(caplog):
     assert "9 x 9 array, not 5 x 4" in caplog.text
 
 
+def test_silent_pixels_travel_if_they_fit_the_array():
+    masks = np.eye(4, 5, dtype=bool), np.eye(5, 4, dtype=bool)
+    geometry, packets, _ = numbered([replace(BURSTS[k], silent=masks[k]) for k in range(2)])
+    fitting, foreign = hear(geometry, *packets).batches
+    np.testing.assert_array_equal(fitting.silent, masks[0])
+    assert foreign.silent is None
+
+
 def test_stopping_early_hands_over_what_was_held():
     receiver = Receiver()
     for message in (GEOMETRY, PACKETS[1], altered(PACKETS[2], watermark_us=YEAR_US)):
