@@ -1,0 +1,1 @@
+"""The Gen2 readout's `.bin` folders."""

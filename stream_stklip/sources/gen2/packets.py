@@ -1,0 +1,192 @@
+"""Gen2 packets: big-endian 64-bit words, a header and then up to 100 photons.
+
+Header: 8 ones, board (8 bits), frame counter (12), half milliseconds since New Year (36).
+Photon: x (10 bits), y (10), microseconds after the header (9), phase (18), baseline (17).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.jit import kernel
+
+TICK_US = 500
+MAX_OFFSET_US = 511
+BOARDS = 256
+FAKE_X = 511
+UNMAPPED_X = 767
+NO_TIME = -(1 << 62)
+# Some firmware dropped whole multiples of 2^20 s from its stamps.
+LOST_PERIOD_US = (1 << 20) * 1_000_000
+_MAX_WORDS = 101
+_MAX_BYTES = 8 * (_MAX_WORDS + 2)
+
+# The columns of a packet table. OFFSET is the byte after the header; WORDS leaves out a closing fake.
+TIME, OFFSET, WORDS, BOARD, COUNTER, CLOSED = range(6)
+# The columns of a fault table: the good headers on either side, or NO_TIME, and what lay between them.
+BEFORE, AFTER, WILD, BROKEN = range(4)
+
+Bytes = NDArray[np.uint8]
+Table = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Era:
+    """The Unix microseconds in which a file's headers are believed, and the zeros they may count from."""
+
+    start_us: int
+    stop_us: int
+    zeros_us: NDArray[np.int64]
+
+
+@kernel
+def _header_time(data: Bytes, at: int, start_us: int, stop_us: int, zeros_us: Table) -> int:
+    if data[at] != 0xFF:
+        return NO_TIME
+    tick = np.int64(data[at + 3] & 15)
+    for byte in range(4, 8):
+        tick = tick << 8 | np.int64(data[at + byte])
+    for zero_us in zeros_us:
+        if start_us <= zero_us + tick * TICK_US < stop_us:
+            return zero_us + tick * TICK_US
+    early_us = start_us - zeros_us[0] - tick * TICK_US
+    if early_us > 0 and -early_us % LOST_PERIOD_US < stop_us - start_us:
+        return start_us + -early_us % LOST_PERIOD_US
+    return NO_TIME
+
+
+@kernel
+def _x_of(data: Bytes, at: int) -> int:
+    return np.int64(data[at]) << 2 | np.int64(data[at + 1]) >> 6  # type: ignore[return-value]
+
+
+@kernel
+def _intact_words(data: Bytes, first: int, stop: int, nx: int, ny: int) -> int:
+    """How many words of a packet that was cut somewhere before `stop` can be trusted."""
+    for word in range(min((stop - first) // 8, _MAX_WORDS)):
+        at = first + 8 * word
+        x, y = _x_of(data, at), (np.int64(data[at + 1]) & 63) << 4 | np.int64(data[at + 2]) >> 4
+        if x == FAKE_X and y == 1023:
+            return word
+        zeroed = True
+        for byte in range(8):
+            zeroed &= data[at + byte] == 0
+        if zeroed or not ((x < nx and y < ny) or x == UNMAPPED_X):
+            return word if word == 100 else max(word - 1, 0)  # the one before may be spliced
+    words = (stop - first) // 8
+    return 100 if words >= 100 else max(words - 1, 0)
+
+
+@kernel
+def _scan(
+    data: Bytes, final: bool, start_us: int, stop_us: int, zeros_us: Table, nx: int, ny: int, tables: Any
+) -> tuple[int, int, int]:
+    packets, faults = tables
+    size, at, n_packets, n_faults = len(data), 0, 0, 0
+    while at + 8 <= size and n_packets < len(packets) and n_faults < len(faults):
+        time_us = _header_time(data, at, start_us, stop_us, zeros_us)
+        end, reach = at + 8, min(size - 7, at + _MAX_BYTES - 8)
+        while end < reach and data[np.uint64(end)] != 0xFF:
+            end += 8
+        words = (end - at) // 8 - 1
+        closed = words > 0 and _x_of(data, end - 8) == FAKE_X
+        at_end = end + 8 > size
+        if at_end and not final and not (closed and time_us != NO_TIME):
+            break
+        following = end
+        if time_us == NO_TIME or at_end or _header_time(data, end, start_us, stop_us, zeros_us) == NO_TIME:
+            # Look for the next good header at every byte: the word boundary may have been lost.
+            following, after_us = at + (1 if time_us == NO_TIME else 8), NO_TIME
+            while following + 8 <= size:
+                after_us = _header_time(data, following, start_us, stop_us, zeros_us)
+                if after_us != NO_TIME:
+                    break
+                following += 1
+            if after_us == NO_TIME:
+                if at_end and not final:
+                    following = end
+                elif final:
+                    following = size
+                elif size - at < 16 * _MAX_BYTES:
+                    break
+                else:
+                    following = size - (size - at) % 8 - 8
+            aligned = (following - at) % 8 == 0
+            # Whole packets under an absurd header hold wild photons; anything else is damage.
+            wild, run, broken = 0, 0, not aligned or (time_us == NO_TIME and data[at] != 0xFF)
+            for word in range(at, following if not broken else at, 8):
+                run = 0 if data[word] == 0xFF else run + 1
+                broken |= run > _MAX_WORDS
+                if run and (time_us == NO_TIME or word >= end) and _x_of(data, word) != FAKE_X:
+                    wild += 1
+            if broken and not (at_end and after_us == NO_TIME):
+                words, closed = _intact_words(data, at + 8, min(following, end), nx, ny), False
+            if broken or following > end or time_us == NO_TIME:
+                faults[n_faults, BEFORE], faults[n_faults, AFTER] = time_us, after_us
+                faults[n_faults, WILD], faults[n_faults, BROKEN] = 0 if broken else wild, broken
+                n_faults += 1
+        if time_us != NO_TIME:
+            packets[n_packets, TIME], packets[n_packets, OFFSET] = time_us, at + 8
+            packets[n_packets, WORDS], packets[n_packets, CLOSED] = words - closed, closed
+            packets[n_packets, BOARD] = data[at + 1]
+            packets[n_packets, COUNTER] = np.int64(data[at + 2]) << 4 | np.int64(data[at + 3]) >> 4
+            n_packets += 1
+        at = following
+    return n_packets, n_faults, at
+
+
+def scan(data: Bytes, final: bool, era: Era, shape: tuple[int, int]) -> tuple[Table, Table, int]:
+    """Find the packets and faults, and how many bytes they used; unless `final`, more bytes may follow."""
+    packets, faults, used = [], [], 0
+    while True:
+        tables = np.empty((8192, 6), np.int64), np.empty((256, 4), np.int64)
+        n_packets, n_faults, step = _scan(
+            data[used:], final, era.start_us, era.stop_us, era.zeros_us, shape[1], shape[0], tables
+        )
+        tables[0][:n_packets, OFFSET] += used
+        packets.append(tables[0][:n_packets])
+        faults.append(tables[1][:n_faults])
+        used += step
+        if n_packets < len(tables[0]) and n_faults < len(tables[1]):
+            break
+    if final and used < len(data):
+        faults.append(np.array([[NO_TIME, NO_TIME, 0, 1]]))
+        used = len(data)
+    return np.concatenate(packets), np.concatenate(faults), used
+
+
+@kernel
+def decode(
+    data: Bytes,
+    data_offset: int,
+    packets: Table,
+    start_us: int,
+    stop_us: int,
+    board_of: NDArray[np.int16],
+    time_us: Table,
+    pixel: NDArray[np.int32],
+) -> tuple[int, int]:
+    """Write out the packets' photons in [start, stop), and note in `board_of` [y, x] who sent them.
+
+    Returns how many there were on the array and off it. The outputs need room for every word.
+    """
+    ny, nx = board_of.shape
+    kept, unmapped = 0, 0
+    for row in range(len(packets)):
+        header_us, first, board = packets[row, TIME], packets[row, OFFSET] - data_offset, packets[row, BOARD]
+        words = data[first : first + 8 * packets[row, WORDS]]
+        for word in range(len(words) // 8):
+            at = 8 * word
+            top = words[at] << 24 | words[at + 1] << 16 | words[at + 2] << 8 | words[at + 3]
+            x, y, arrival_us = top >> 22 & 1023, top >> 12 & 1023, header_us + (top >> 3 & 511)
+            if x == FAKE_X or arrival_us < start_us or arrival_us >= stop_us:
+                continue
+            if x < nx and y < ny:
+                time_us[np.uint64(kept)], pixel[np.uint64(kept)] = arrival_us, y * nx + x
+                board_of[y, x] = board
+                kept += 1
+            else:
+                unmapped += 1
+    return kept, unmapped

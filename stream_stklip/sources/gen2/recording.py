@@ -1,0 +1,262 @@
+"""Gen2 `.bin` files as a recording. Only the files near the time asked for are opened."""
+
+import bisect
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from io import FileIO
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.batches import Photons
+from stream_stklip.errors import StklipError
+from stream_stklip.limits import MAX_JUMP_US
+from stream_stklip.observation import Observation
+from stream_stklip.sources.base import Recording
+from stream_stklip.sources.boards import NEVER_US, WINDOW_US, Ledger, Pixels, Times, Warnings, window_end
+from stream_stklip.sources.gen2 import folder as names
+from stream_stklip.sources.gen2.folder import PROBE_BYTES, SECOND_US, Calendar
+from stream_stklip.sources.gen2.packets import (
+    MAX_OFFSET_US,
+    OFFSET,
+    TICK_US,
+    TIME,
+    WORDS,
+    Bytes,
+    Era,
+    Table,
+    decode,
+    scan,
+)
+from stream_stklip.sources.gen2.watch import MEMORY_US, Watch, board_pixels, file_faults, read_gen2_beammap
+
+_PIECE_BYTES = 1 << 20
+_NO_PACKETS = np.empty((0, 6), np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class _Index:
+    packets: Table  # by time
+    time_us: Times
+    faults: Table
+
+    def between(self, start_us: int, stop_us: int) -> Table:
+        first, last = self.time_us.searchsorted((start_us, stop_us))
+        return self.packets[first:last]
+
+
+def _files(paths: Sequence[str | Path]) -> dict[int, Path]:
+    files: dict[int, Path] = {}
+    for path in map(Path, paths):
+        try:
+            found = names.list_files(path) if path.is_dir() else {names.second_of(path.name): path}
+            path.stat()
+        except OSError as error:
+            raise StklipError(f"cannot read {path}: {error.strerror}") from error
+        if not found:
+            raise StklipError(f"{path} holds no Gen2 files, which are named like 1602048860.bin")
+        for second, file in found.items():
+            if second is None:
+                raise StklipError(f"{file}: a Gen2 file is named by its Unix second, like 1602048860.bin")
+            if second in files:
+                raise StklipError(f"{files[second]} and {file} hold the same second; give only one")
+            files[second] = file
+    return dict(sorted(files.items()))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[FileIO]:
+    try:
+        if path.exists() and not path.is_file():
+            raise StklipError(f"{path} is not a regular file")
+        with FileIO(path) as file:
+            yield file
+    except OSError as error:
+        raise StklipError(f"cannot read {path}: {error.strerror}") from error
+
+
+def _read(file: FileIO, offset: int, size: int) -> Bytes:
+    data, filled = np.empty(size, np.uint8), 0
+    file.seek(offset)
+    while filled < size and (step := file.readinto(data[filled:].data)):
+        filled += step
+    return data[:filled]
+
+
+class Gen2Recording(Recording):
+    """Folders of `<Unix second>.bin` files, or the files themselves. Times are Unix microseconds."""
+
+    def __init__(self, paths: str | Path | Sequence[str | Path], beammap: str | Path | None) -> None:
+        paths = [paths] if isinstance(paths, str | Path) else paths
+        files = _files(paths)
+        self._seconds, self._paths = list(files), list(files.values())
+        self._warnings = Warnings()
+        self._beammap = read_gen2_beammap(beammap, self._warnings)
+        self.observation = Observation(self._beammap.good, clock_zero_unix_s=0.0, dead_time_us=10.0)
+        self._era = lru_cache(64)(self._find_era)
+        self._index = lru_cache(8)(self._make_index)
+        self._calendar = Calendar(self._warnings)
+        for number, path in enumerate(self._paths):
+            if self._calendar.learn(self._seconds[number], self._ends(path)[0]):
+                break
+        first, last = self._edge(1), self._edge(-1)
+        if first is None or last is None:
+            ny, nx = self.observation.shape
+            raise StklipError(f"{paths[0]} holds no Gen2 photons on the {nx} x {ny} pixels of {beammap}")
+        self.span_us = (first, last + 1)
+
+    @staticmethod
+    def _ends(path: Path) -> tuple[Bytes, Bytes]:
+        with _opened(path) as file:
+            tail = max(file.seek(0, 2) - PROBE_BYTES, 0)
+            return _read(file, 0, PROBE_BYTES), _read(file, tail, PROBE_BYTES)
+
+    def _find_era(self, number: int) -> Era:
+        second, *later = self._seconds[number : number + 2]
+        length_us = min([names.LONGEST_FILE_US, *((other - second) * SECOND_US for other in later)])
+        return self._calendar.era(second, *self._ends(self._paths[number]), length_us)
+
+    def _make_index(self, number: int) -> _Index:
+        era, packets, faults, offset, final = self._era(number), [], [], 0, False
+        with _opened(self._paths[number]) as file:
+            while not final:
+                data = _read(file, offset, _PIECE_BYTES)
+                final = len(data) < _PIECE_BYTES
+                found, flawed, used = scan(data, final, era, self.observation.shape)
+                found[:, OFFSET] += offset
+                packets.append(found)
+                faults.append(flawed)
+                offset += used
+        table = np.concatenate(packets)
+        table = table.take(np.argsort(table[:, TIME], kind="stable"), axis=0)
+        return _Index(table, table[:, TIME].copy(), np.concatenate(faults))
+
+    def _first_file(self, time_us: int) -> int:
+        """No earlier file can reach this time."""
+        return max(bisect.bisect_left(self._seconds, (time_us - MAX_JUMP_US) // SECOND_US) - 1, 0)
+
+    def _files_near(self, start_us: int, stop_us: int) -> Iterator[int]:
+        stop = bisect.bisect_right(self._seconds, (stop_us + MAX_JUMP_US) // SECOND_US)
+        for number in range(self._first_file(start_us), stop):
+            era = self._era(number)
+            if era.start_us < stop_us and start_us < era.stop_us:
+                yield number
+
+    def _packets(self, start_us: int, stop_us: int) -> list[tuple[int, Table]]:
+        """Each file's packets with a header in [start, stop)."""
+        found = ((n, self._index(n).between(start_us, stop_us)) for n in self._files_near(start_us, stop_us))
+        return [(number, packets) for number, packets in found if len(packets)]
+
+    def _decode(
+        self, parts: list[tuple[int, Table]], start_us: int, stop_us: int, board_of: NDArray[np.int16]
+    ) -> tuple[Times, Pixels, int]:
+        room = sum(int(packets[:, WORDS].sum()) for _, packets in parts)
+        time_us, pixel, kept, unmapped = np.empty(room, np.int64), np.empty(room, np.int32), 0, 0
+        for number, packets in parts:
+            packets = packets.take(np.argsort(packets[:, OFFSET], kind="stable"), axis=0)
+            cuts = np.flatnonzero(np.diff(packets[:, OFFSET] // _PIECE_BYTES)) + 1
+            with _opened(self._paths[number]) as file:
+                for piece in np.split(packets, cuts):
+                    offset, end = int(piece[0, OFFSET]), int(piece[-1, OFFSET] + 8 * piece[-1, WORDS])
+                    data = _read(file, offset, end - offset)
+                    if len(data) < end - offset:
+                        raise StklipError(f"{self._paths[number]} was cut short while it was being read")
+                    on, off = decode(
+                        data, offset, piece, start_us, stop_us, board_of, time_us[kept:], pixel[kept:]
+                    )
+                    kept, unmapped = kept + on, unmapped + off
+        return time_us[:kept], pixel[:kept], unmapped
+
+    def _no_boards(self) -> NDArray[np.int16]:
+        return np.full(self.observation.shape, -1, np.int16)
+
+    def _edge(self, direction: int) -> int | None:
+        """The time of the first photon on the array (1) or of the last (-1)."""
+        best, board_of = NEVER_US, self._no_boards()  # `best` counts in the direction of the search
+        for number in range(len(self._paths))[::direction]:
+            era = self._era(number)
+            if min(direction * era.start_us, direction * era.stop_us) - MAX_OFFSET_US > best:
+                if direction * self._seconds[number] * SECOND_US > best + 2 * MAX_JUMP_US:
+                    break
+                continue
+            packets = self._index(number).packets
+            lit = np.flatnonzero(packets[:, WORDS])[::direction]
+            for first in range(0, len(lit), 256):
+                some = packets[lit[first : first + 256]]
+                if direction * int(some[0, TIME]) - MAX_OFFSET_US > best:
+                    break
+                time_us = self._decode([(number, some)], -NEVER_US, NEVER_US, board_of)[0]
+                best = int((direction * time_us).min(initial=best))
+        return None if best == NEVER_US else direction * best
+
+    def _watch(self, watch: Watch, stop_us: int) -> None:
+        parts = self._packets(watch.tick * TICK_US, stop_us)
+        watch.advance(np.concatenate([_NO_PACKETS, *(packets for _, packets in parts)]), stop_us)
+
+    @cached_property
+    def _roster(self) -> Watch:
+        """Knows the boards of the first second, so that every read looks for the same ones."""
+        watch = Watch(self.span_us[0], Ledger(), self._pixels_of)
+        self._watch(watch, min(self.span_us[0] + SECOND_US // 2, self.span_us[1]))
+        self._watch(watch, min(self.span_us[0] + SECOND_US * 9 // 10, self.span_us[1]))
+        return watch
+
+    def _pixels_of(self, board: int) -> NDArray[np.bool_]:
+        board_of = self._no_boards()
+        for start_us in range(self.span_us[0], self.span_us[0] + 2 * SECOND_US, WINDOW_US):
+            parts = self._packets(start_us - MAX_OFFSET_US, start_us + WINDOW_US)
+            self._decode(parts, -NEVER_US, NEVER_US, board_of)
+        return board_pixels(board, board_of, self._beammap)
+
+    def _next_packet_us(self, time_us: int) -> int:
+        """No packet has a header from `time_us` until then."""
+        best = NEVER_US
+        for number in range(self._first_file(time_us), len(self._paths)):
+            if self._seconds[number] * SECOND_US - MAX_JUMP_US > best:
+                break
+            era = self._era(number)
+            if era.start_us > time_us:
+                best = min(best, era.start_us)
+            elif era.stop_us > time_us and len(later := self._index(number).between(time_us, NEVER_US)):
+                best = min(best, int(later[0, TIME]))
+        return best
+
+    def read(self, start_us: int | None = None, stop_us: int | None = None) -> Iterator[Photons]:
+        first, last = self.span_us
+        now = first if start_us is None else max(start_us, first)
+        end = last if stop_us is None else min(stop_us, last)
+        if now >= end:
+            yield Photons.none(end)
+            return
+        ledger, board_of, entered, dark = Ledger(self._warnings), self._no_boards(), set(), False
+        watch = self._roster.fixed(max(first, now - MEMORY_US), ledger)
+        while now < end:
+            until = window_end(now)
+            if dark:
+                until = max(until, self._next_packet_us(now - MAX_OFFSET_US) // WINDOW_US * WINDOW_US)
+            until = min(until, end)
+            # What lies outside the span is counted with its first and last windows.
+            low, high = -NEVER_US if now == first else now, NEVER_US if until == last else until
+            parts = []
+            for number in self._files_near(low - MAX_OFFSET_US, high):
+                index = self._index(number)
+                if len(packets := index.between(low - MAX_OFFSET_US, high)):
+                    parts.append((number, packets))
+                if number not in entered:
+                    entered.add(number)
+                    name = str(self._paths[number])
+                    file_faults(ledger, index.faults, name, self._seconds[number] * SECOND_US)
+            self._watch(watch, -(-min(until + TICK_US, last) // TICK_US) * TICK_US)
+            if start_us is not None and now == start_us > first:
+                ledger.skip(now)
+            time_us, pixel, unmapped = self._decode(parts, low, high, board_of)
+            ledger.count(now, "photons_unmapped", unmapped)
+            yield ledger.batch((time_us, pixel), now, until, last=until == last)
+            now, dark = until, not parts
+
+    def describe(self) -> dict[str, object]:
+        boards = np.flatnonzero(self._roster.watched).tolist()
+        return {"format": "Gen2 .bin files", "files": len(self._paths), "boards": boards}

@@ -1,0 +1,189 @@
+"""Which Gen2 packets are missing. A board sends one every half millisecond, even in the dark."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.errors import StklipError
+from stream_stklip.jit import kernel
+from stream_stklip.sources.beammap import Beammap, read_beammap
+from stream_stklip.sources.boards import DROPOUT_US, GRACE_US, Ledger, Warnings, dropout_warning
+from stream_stklip.sources.gen2.packets import (
+    AFTER,
+    BEFORE,
+    BOARD,
+    BOARDS,
+    BROKEN,
+    COUNTER,
+    NO_TIME,
+    TICK_US,
+    TIME,
+    WILD,
+    Table,
+)
+
+# After an outage this long every board gets a new grace, so the past matters no further back than MEMORY_US.
+_OUTAGE_TICKS = 500
+MEMORY_US = GRACE_US + 2 * _OUTAGE_TICKS * TICK_US
+_STEADY_TICKS = 64
+_DROPOUT_TICKS = DROPOUT_US // TICK_US
+_GRACE_TICKS = GRACE_US // TICK_US
+_STEP_TICKS = 500
+
+# What is known of each board. It is watched once it has sent at every tick for a while, and its frame
+# counter is trusted once that has counted every packet for as long.
+_WATCHED, _TRUSTED, _HEARD_RUN, _COUNTED_RUN, _LAST_COUNTER, _MISSING, _MISSING_ALONE = range(7)
+# What happened to a board at a tick. A positive number is that many packets lost.
+_GAP, _DROPPED, _AWAY = -1, -2, -3
+
+
+@kernel
+def _call_roll(sent: Table, newest: Table, state: Table, outage: int, learn: bool, events: Table) -> int:
+    for tick in range(sent.shape[0]):
+        anyone = False
+        for board in range(sent.shape[1]):
+            anyone |= sent[tick, board] > 0
+        outage = 0 if anyone else outage + 1
+        for board in range(sent.shape[1]):
+            known, event = state[board], 0
+            if sent[tick, board]:
+                skipped = (newest[tick, board] - known[_LAST_COUNTER] - sent[tick, board]) % 4096
+                if known[_MISSING] < _DROPOUT_TICKS and known[_LAST_COUNTER] >= 0:
+                    event = (skipped if skipped < 2048 else 0) if known[_TRUSTED] else known[_MISSING]
+                known[_HEARD_RUN] += 1
+                known[_COUNTED_RUN] = 0 if skipped else known[_COUNTED_RUN] + 1
+                known[_LAST_COUNTER], known[_MISSING], known[_MISSING_ALONE] = newest[tick, board], 0, 0
+                if learn:
+                    known[_WATCHED] |= known[_HEARD_RUN] >= _STEADY_TICKS
+                    known[_TRUSTED] |= known[_COUNTED_RUN] >= _STEADY_TICKS
+            elif outage >= _OUTAGE_TICKS:
+                known[_HEARD_RUN], known[_MISSING], known[_MISSING_ALONE] = 0, _DROPOUT_TICKS, 0
+                event = _GAP
+            else:
+                known[_HEARD_RUN] = 0
+                known[_MISSING] += 1
+                known[_MISSING_ALONE] += anyone
+                event = _AWAY if anyone and known[_MISSING] > _GRACE_TICKS else _GAP
+                if anyone and known[_MISSING_ALONE] == _DROPOUT_TICKS:
+                    event = _DROPPED
+            events[tick, board] = event if known[_WATCHED] else 0
+    return outage
+
+
+@kernel
+def _tabulate(packets: Table, first_tick: int, column_of: Table, sent: Table, newest: Table) -> None:
+    for row in range(len(packets)):
+        tick, board = packets[row, TIME] // TICK_US - first_tick, column_of[packets[row, BOARD]]
+        if not sent[tick, board] or (packets[row, COUNTER] - newest[tick, board]) % 4096 < 2048:
+            newest[tick, board] = packets[row, COUNTER]
+        sent[tick, board] += 1
+
+
+def _runs(flags: NDArray[np.bool_], first_tick: int) -> list[list[int]]:
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return ((first_tick + edges) * TICK_US).reshape(-1, 2).tolist()
+
+
+class Watch:
+    """Follows the packets in time order and files what is missing in a ledger."""
+
+    def __init__(self, start_us: int, ledger: Ledger, pixels_of: Callable[[int], NDArray[np.bool_]]) -> None:
+        self.tick = start_us // TICK_US
+        self._ledger, self._pixels_of = ledger, pixels_of
+        self._state = np.zeros((BOARDS, 7), np.int64)
+        self._state[:, _LAST_COUNTER] = -1
+        self._learn, self._outage = True, 0
+        self._away: dict[int, NDArray[np.bool_]] = {}
+
+    @property
+    def watched(self) -> NDArray[np.bool_]:
+        return self._state[:, _WATCHED] > 0
+
+    def fixed(self, start_us: int, ledger: Ledger) -> "Watch":
+        """A watch over the boards that this one has come to know, and no others, from another time."""
+        watch = Watch(start_us, ledger, self._pixels_of)
+        watch._state[:, [_WATCHED, _TRUSTED]] = self._state[:, [_WATCHED, _TRUSTED]]
+        watch._state[:, _MISSING] = _DROPOUT_TICKS
+        watch._learn, watch._away = False, self._away
+        return watch
+
+    def advance(self, packets: Table, stop_us: int) -> None:
+        """Take in every tick that starts before `stop_us`. `packets` must hold all of theirs."""
+        ticks, stop = packets[:, TIME] // TICK_US, -(-stop_us // TICK_US)
+        while self.tick < stop:
+            if self._outage >= _OUTAGE_TICKS:
+                resumes = int(ticks[ticks >= self.tick].min(initial=stop))
+                if self.watched.any():
+                    self._ledger.gap(self.tick * TICK_US, resumes * TICK_US)
+                self.tick = resumes
+            end = min(stop, self.tick + _STEP_TICKS)
+            self._step(packets[(ticks >= self.tick) & (ticks < end)], end)
+
+    def _step(self, packets: Table, end: int) -> None:
+        present = self.watched | (self._state[:, _HEARD_RUN] > 0)
+        present[packets[:, BOARD]] = True
+        boards, first = np.flatnonzero(present), self.tick
+        sent, newest, events = np.zeros((3, end - first, len(boards)), np.int64)
+        _tabulate(packets, first, np.cumsum(present) - 1, sent, newest)
+        state = self._state[boards]
+        self._outage = _call_roll(sent, newest, state, self._outage, self._learn, events)
+        self._state[boards], self.tick = state, end
+        if not events.any():
+            return
+        for start_us, stop_us in _runs(((events != 0) & (events != _AWAY)).any(axis=1), first):
+            self._ledger.gap(start_us, stop_us)
+        for tick, column in np.argwhere((events > 0) | (events == _DROPPED)).tolist():
+            time_us = (first + tick) * TICK_US
+            if events[tick, column] == _DROPPED:
+                self._ledger.count(time_us, "board_dropouts", 1, dropout_warning(f"board {boards[column]}"))
+            else:
+                # The counter does not say whether they were the last of one tick or the first of the next.
+                self._ledger.gap(time_us - TICK_US, time_us)
+                self._ledger.count(time_us, "packets_lost", events[tick, column])
+        for column in np.flatnonzero((events == _AWAY).any(axis=0)):
+            board = int(boards[column])
+            if board not in self._away:
+                self._away[board] = self._pixels_of(board)
+            for start_us, stop_us in _runs(events[:, column] == _AWAY, first):
+                self._ledger.silence(start_us, stop_us, self._away[board], f"board {board}")
+
+
+def file_faults(ledger: Ledger, faults: Table, name: str, otherwise_us: int) -> None:
+    """Enter a file's faults, at `otherwise_us` where no good header dates them."""
+    for fault in faults.tolist():
+        around = [time_us for time_us in (fault[BEFORE], fault[AFTER]) if time_us != NO_TIME]
+        time_us = min(around, default=otherwise_us)
+        if fault[BROKEN]:
+            warning = f"{name} is cut short or loses its word boundary; reading on from the next good header"
+            ledger.count(time_us, "packets_malformed", 1, warning)
+            if around:
+                ledger.gap(time_us, max(around) + TICK_US)
+        else:
+            warning = f"{name} has a header whose time is far from the file's; its photons count as wild"
+            ledger.count(time_us, "photons_wild", fault[WILD], warning)
+
+
+def board_pixels(board: int, board_of: NDArray[np.int16], beammap: Beammap) -> NDArray[np.bool_]:
+    """The pixels that a board was seen to send, and the unlit ones between them in the order of resIDs."""
+    pixels = board_of == board
+    senders = board_of[beammap.y, beammap.x]
+    if (own := beammap.ids[senders == board]).size:
+        between = (beammap.ids >= own.min()) & (beammap.ids <= own.max())
+        if np.isin(senders[between], (board, -1)).all():
+            pixels[beammap.y[between], beammap.x[between]] = True
+    return pixels
+
+
+def read_gen2_beammap(path: str | Path | None, warnings: Warnings) -> Beammap:
+    if path is None:
+        raise StklipError("Gen2 .bin files do not say which pixels are good; give --beammap FILE")
+    beammap = read_beammap(path)
+    ny, nx = beammap.good.shape
+    if len(beammap.ids) < nx * ny:
+        warnings.say(
+            f"{path} reaches {nx} x {ny} pixels but has no row for {nx * ny - len(beammap.ids)} of them; "
+            "those count as bad"
+        )
+    return beammap

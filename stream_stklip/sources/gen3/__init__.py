@@ -1,0 +1,1 @@
+"""The Gen3 readout's ZeroMQ streams and `.npy` files."""
