@@ -135,7 +135,7 @@ class PhotonSender:
             self._socket.poll(timeout_ms)
         # Bounded, so that a client which subscribes without end cannot hold up the stream.
         for _ in range(64):
-            if not self._socket.getsockopt(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            if not int(self._socket.getsockopt(zmq.EVENTS)) & zmq.POLLIN:
                 break
             notice = self._socket.recv()
             joined = notice[:1] == b"\x01"

@@ -81,3 +81,10 @@ def documented_python(page):
     """The first Python example on a page of the docs."""
     text = (Path(__file__).parents[2] / "docs" / page).read_text()
     return re.search(r"```python\n(.*?)```", text, re.S)[1]
+
+
+def announced_address(publisher):
+    """The address that a started `serve` or `play` says it has bound."""
+    line = publisher.stderr.readline()
+    assert line.startswith("publishing on "), line
+    return line.split()[2]

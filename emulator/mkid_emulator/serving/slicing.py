@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +45,7 @@ def _sorted_by_slice(window: Photons, first_us: int, step_us: int, slices: int) 
     slot = np.empty(len(window), np.uint16)
     starts, ordered = _slice_starts(np.ascontiguousarray(window.time_us), first_us, step_us, slices, slot)
     if not ordered:
-        columns = {}
+        columns: dict[str, Any] = {}
         for name in ("time_us", "pixel", "wavelength_nm", "weight"):
             if (values := getattr(window, name)) is not None:
                 columns[name] = np.empty(len(values), values.dtype)

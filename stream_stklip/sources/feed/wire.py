@@ -9,7 +9,6 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stream_stklip.batches import Photons
 from stream_stklip.books import EVENTS, PHOTON_LOSSES
@@ -27,7 +26,7 @@ RECEIPT_TOPIC = b"receipt"
 
 _WAVELENGTHS, _WEIGHTS, _WIDE_TIMES = 1, 2, 4
 
-Message = bytes | memoryview | NDArray[np.uint8]
+Message = bytes | memoryview
 
 
 class Kind(IntEnum):
@@ -65,7 +64,7 @@ class Packet(NamedTuple):
         base_us = np.int64((self.base_us + shift_us + 2**63) % 2**64 - 2**63)
         columns = np.frombuffer(self.body[stamps.nbytes :], "<f4")
         # Compiled kernels take only aligned arrays, and a small message may not be.
-        columns = np.require(columns, requirements="AW")
+        columns = np.require(columns, requirements=("A", "W"))
         return Photons(
             np.add(stamps, base_us, dtype=np.int64),
             columns[:count].view("<i4"),
@@ -126,7 +125,7 @@ def _photon_notes(notes: Any) -> dict[str, Any]:
 
 def decode(message: Message) -> Packet:
     """Check one message, without copying it. Raises StklipError, and nothing else, if it is malformed."""
-    view = memoryview(message)  # type: ignore[arg-type]
+    view = memoryview(message)
     if len(view) < HEADER.size or view[:4] != MAGIC:
         raise StklipError("not a stream-stklip packet")
     _, version, kind, flags, *position, base_us, count, json_bytes = HEADER.unpack_from(view)
@@ -152,7 +151,7 @@ def _json(notes: dict[str, Any]) -> bytes:
     return text + b" " * (-len(text) % 8)
 
 
-def encode_photons(position: Position, batch: Photons, shift_us: int = 0) -> NDArray[np.uint8]:
+def encode_photons(position: Position, batch: Photons, shift_us: int = 0) -> memoryview:
     """A packet of the batch's photons, gaps and tally, their times moved by `shift_us`."""
     count = len(batch)
     first, last = (int(batch.time_us.min()), int(batch.time_us.max())) if count else (0, 0)
@@ -178,7 +177,7 @@ def encode_photons(position: Position, batch: Photons, shift_us: int = 0) -> NDA
         if values is not None:
             message[start : start + 4 * count].view(dtype)[:] = values
             start += 4 * count
-    return message
+    return message.data
 
 
 def encode_geometry(position: Position, observation: Observation) -> bytes:
