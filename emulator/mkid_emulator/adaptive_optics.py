@@ -35,7 +35,7 @@ class Loop:
         seeing = seeing.reshape(-1, *[1] * (path_nm.ndim - 2))
         left_nm = path_nm.sum(axis=-3)
         if self._ao.enabled:
-            # The loop is linear, so the seeing can scale its output. A step in seeing then gives no false jolt.
+            # The loop is linear, so seeing can scale its output. A step in seeing then gives no false jolt.
             controlled_nm = path_nm[..., 0, :, :]
             sensed_nm = controlled_nm + self._noise_nm(controlled_nm.shape) / seeing
             left_nm -= self._follow(sensed_nm)

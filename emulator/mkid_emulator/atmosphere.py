@@ -51,10 +51,11 @@ class Turbulence:
         return self._views(run_s, np.full((len(self._screens), 1), TILE_PX / 2 * (1 + 1j)))
 
     def sample_nm(
-        self, times_s: NDArray[np.float64], count: int, random: np.random.Generator
+        self, times_s: NDArray[np.floating], count: int, random: np.random.Generator
     ) -> NDArray[np.float32]:
         """[step, sample, part, y, x]: short runs through unrelated air, in the scene's stated wind."""
-        room = max(TILE_PX - self._pupil_px - 40, 4 * self._pupil_px)
+        # Within one tile if that holds enough pupils, and else within four: tiles are the cost.
+        room = (TILE_PX if 5 * self._pupil_px < TILE_PX else 2 * TILE_PX) - self._pupil_px - 40
         x, y = 20 + room * random.random((2, len(self._screens), count))
         views = self._views(np.repeat(times_s, count), np.tile(x + 1j * y, len(times_s)))
         return views.reshape(len(times_s), count, *views.shape[1:])

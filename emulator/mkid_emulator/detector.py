@@ -1,5 +1,6 @@
 """An MKID array: from expected counts to time-stamped photons."""
 
+import logging
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -46,11 +47,16 @@ class Detector:
             replace(hot, x=pixel % camera.nx, y=pixel // camera.nx) if hot.x is None else hot
             for hot, pixel in zip(faults.hot_pixels, spare, strict=True)
         )
+        for spot in self.hot_pixels:
+            if not self.good[spot.y, spot.x]:
+                logging.getLogger(__name__).warning(
+                    "the hot pixel at (%d, %d) is already flagged bad", spot.x, spot.y
+                )
         self.flashes_us = tuple(_span_us(flash.at_s, flash.duration_us) for flash in faults.flashes)
         self.outages_us = tuple(_span_us(outage.at_s, outage.duration_s * 1e6) for outage in faults.outages)
 
     def detect(self, cubes: Iterable[NDArray[np.floating]]) -> Iterator[Photons]:
-        """Photons from consecutive cubes [step, y, x] or [step, band, y, x] of expected counts, from time 0."""
+        """Photons from consecutive cubes of expected counts, [step, y, x] or [step, band, y, x]."""
         return self.detect_sources([block] for cube in cubes for block in self._blocks(np.asarray(cube)))
 
     def detect_sources(self, blocks: Iterable[Sequence[NDArray[np.float32]]]) -> Iterator[Photons]:
@@ -93,7 +99,7 @@ class Detector:
             yield block.reshape(len(block), -1, *scene.shape)
 
     def _light(self, cube: NDArray[np.float32], random: np.random.Generator) -> Arrivals:
-        """A Poisson process along the running sum of the expected counts gives each cell its Poisson share."""
+        """Uniform draws along the running sum of an image give each pixel its Poisson share."""
         expected = np.ascontiguousarray(cube.swapaxes(0, 1)).reshape(-1, self._pixels)
         flat = self.flat.ravel()
         totals = (expected @ flat).astype(float)
@@ -144,7 +150,7 @@ class Detector:
         measured_nm = star.wavelength_nm * np.maximum(1 + blur, 0.01)
         if star.bandwidth:
             measured_nm *= 1 + star.bandwidth * ((band + random.random(count, np.float32)) / bands - 0.5)
-        return measured_nm
+        return measured_nm.astype(np.float32, copy=False)
 
 
 def _span_us(at_s: float, duration_us: float) -> tuple[int, int]:
@@ -199,7 +205,7 @@ def _count_in_order(
     dead_time_us: float,
     ready_us: NDArray[np.float64],
 ) -> NDArray[np.int32]:
-    """Indices of the photons that find their pixel ready, by time stamp. A missed photon adds no dead time."""
+    """Indices of the photons that find their pixel ready, in time order. The rest add no dead time."""
     slots = np.zeros(length_us + 1, np.int32)
     for i in range(len(time_us)):
         slots[int(time_us[i]) + 1] += 1
@@ -212,10 +218,10 @@ def _count_in_order(
     if dead_time_us == 0:
         return order
     kept = 0
-    for i in order:
-        if time_us[i] >= ready_us[pixel[i]]:
-            ready_us[pixel[i]] = time_us[i] + dead_time_us
-            order[kept] = i
+    for photon in order:
+        if time_us[photon] >= ready_us[pixel[photon]]:
+            ready_us[pixel[photon]] = time_us[photon] + dead_time_us
+            order[kept] = photon
             kept += 1
     for i in range(len(ready_us)):
         ready_us[i] -= length_us

@@ -1,6 +1,5 @@
 """A scene as a recording: the same photons for the same seed, however they are read."""
 
-import numbers
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -39,15 +38,15 @@ class Emulator(Recording):
     ) -> None:
         self.scene = scene = load_scene(scene)
         self.duration_s = scene.duration_s if duration_s is ... else duration_s
-        if not isinstance(seed, numbers.Integral) or not 0 <= seed < 2**64:
+        if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**64:
             raise StklipError(f"the seed must be a whole number from 0 to 2^64 - 1, not {seed!r}")
         if self.duration_s is not None and not 1e-6 <= self.duration_s <= MAX_TIME_S:
             raise StklipError(f"the duration must be from 1 us to {MAX_TIME_S:g} s, not {self.duration_s!r}")
         check_memory(_working_bytes(scene), "this scene", "use fewer pixels, star.bands or layers")
-        self.seed = seed = int(seed)
+        self.seed = int(seed)
         self.span_us = (0, ENDLESS_US if self.duration_s is None else round(self.duration_s * 1e6))
-        self._light = Light(scene, seed)
-        self.detector = Detector(scene, seed)
+        self._light = Light(scene, self.seed)
+        self.detector = Detector(scene, self.seed)
         self.mean_cps = self._light.mean_cps
         self.flashes_us, self.outages_us = self.detector.flashes_us, self.detector.outages_us
         self.hot_pixels = self.detector.hot_pixels
@@ -65,6 +64,10 @@ class Emulator(Recording):
                 scene.star_px, scene.detector.resolution_px, self._light.psf_cps, self.companions_at(0)
             ),
         )
+
+    def __reduce__(self) -> tuple[type["Emulator"], tuple[Scene, int, float | None]]:
+        """Another process needs only the recipe."""
+        return type(self), (self.scene, self.seed, self.duration_s)
 
     def companions_at(self, time_s: float) -> tuple[Companion, ...]:
         """Where field rotation has carried the companions by then."""
@@ -106,4 +109,4 @@ class Emulator(Recording):
 def _working_bytes(scene: Scene) -> float:
     images = 16 * scene.block_steps * len(scene.wavelengths_nm) * scene.detector.nx * scene.detector.ny
     pupils = scene.pupil_px**2 * (32 * 200 + 400 * min(settling_steps(scene.ao), 50))
-    return images + pupils + 15e6 * len(scene.atmosphere.layers)
+    return images + pupils + 20e6 * len(scene.atmosphere.layers)

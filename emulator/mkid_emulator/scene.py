@@ -131,7 +131,7 @@ class Pointing:
     device_angle_deg: float = within(0.0, -360, 360)
     target: str = "emulated star"
     telescope: str = "Subaru"
-    latitude_deg: float = within(19.8256, -90, 90)
+    latitude_deg: float = within(19.8255, -90, 90)
     longitude_deg: float = within(-155.4761, -180, 180)
 
 
@@ -212,7 +212,7 @@ class Scene:
 
     @property
     def wavelengths_nm(self) -> tuple[float, ...]:
-        """The middles of the equal sub-bands. By default a speckle at 10 λ/D moves λ/2D from one to the next."""
+        """The middles of the sub-bands. By default a speckle at 10 λ/D moves λ/2D between them."""
         star = self.star
         bands = (star.bands or math.ceil(star.bandwidth / 0.05 - 1e-9)) if star.bandwidth > 1e-9 else 1
         return tuple(

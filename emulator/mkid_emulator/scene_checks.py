@@ -106,8 +106,8 @@ def _check_together(scene: Scene) -> None:
         raise StklipError(f"telescope.pupil_px must be even, not {scene.pupil_px}")
     if scene.pupil_px > MAX_PUPIL_PX or scene.pupil_px < 2 * scene.reach_lod:
         raise StklipError(
-            f"the scene reaches {scene.reach_lod:.0f} λ/D from the star, which needs a telescope.pupil_px above "
-            f"{2 * scene.reach_lod:.0f} (at most {MAX_PUPIL_PX}); raise that or detector.resolution_px"
+            f"the scene reaches {scene.reach_lod:.0f} λ/D from the star, which needs a telescope.pupil_px "
+            f"above {2 * scene.reach_lod:.0f} (at most {MAX_PUPIL_PX}); raise that or detector.resolution_px"
         )
     if scene.coronagraph.kind == "vortex" and scene.coronagraph.lyot_stop < scene.telescope.obscuration + 0.1:
         raise StklipError(
@@ -115,7 +115,7 @@ def _check_together(scene: Scene) -> None:
         )
     if scene.ao.enabled and loop_pole(scene.ao) >= 0.999:
         raise StklipError(
-            f"an AO loop with gain {scene.ao.gain:g} and a delay of {scene.ao.delay_steps} steps is unstable; "
+            f"an AO loop with gain {scene.ao.gain:g} and delay {scene.ao.delay_steps} is unstable; "
             "lower ao.gain or ao.delay_steps"
         )
     for i, hot in enumerate(scene.faults.hot_pixels):

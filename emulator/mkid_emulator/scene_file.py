@@ -52,7 +52,8 @@ def _read(name: str) -> Scene:
         version = values.pop("format_version", FORMAT_VERSION)
         if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
             raise StklipError(
-                f"its format_version is {version!r}, and this emulator reads {FORMAT_VERSION}; upgrade stream-stklip"
+                f"its format_version is {version!r:.40}, and this emulator reads {FORMAT_VERSION}; "
+                "a newer scene needs a newer stream-stklip"
             )
         preset = values.pop("preset", None)
         if preset is not None and preset not in PRESETS:

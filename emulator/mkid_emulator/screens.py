@@ -50,12 +50,12 @@ class Spectrum:
 class Screen:
     def __init__(self, spectrum: Spectrum, seed: int, layer: int) -> None:
         self._spectrum, self._seed, self._layer = spectrum, seed, layer
-        self._tile = lru_cache(maxsize=6)(self._make_tile)
+        self._tile = lru_cache(maxsize=9)(self._make_tile)
 
     def add_views(self, corners_px: NDArray[np.float64], strength: float, views: Planes) -> None:
         """Add to views[step, part, y, x] the square of screen that starts at corners_px[step] = (x, y)."""
         whole = np.floor(corners_px).astype(np.int64)
-        if np.ptp(whole, axis=0).max() > TILE_PX:
+        if np.ptp(whole, axis=0).max() > 2 * TILE_PX:
             for half in (slice(len(whole) // 2), slice(len(whole) // 2, None)):
                 self.add_views(corners_px[half], strength, views[half])
             return
@@ -63,7 +63,8 @@ class Screen:
         weights[:, 0] *= strength
         first = whole.min(axis=0)
         width, height = whole.max(axis=0) - first + views.shape[-1] + _TAPS - 1
-        patch = _mosaic(self._tile, TILE_PX, *(first + _NODES[0]), width, height)
+        left, top = first + _NODES[0]
+        patch = _mosaic(self._tile, TILE_PX, left, top, width, height)
         _add_interpolated(patch, whole - first, weights.astype(np.float32), views)
 
     def _make_tile(self, column: int, row: int) -> Planes:

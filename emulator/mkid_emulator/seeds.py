@@ -1,4 +1,4 @@
-"""Independent random streams from one seed, so that changing one part of a scene leaves the rest as it was."""
+"""Independent random streams from one seed, so that changing one part of a scene leaves the rest alone."""
 
 import zlib
 
