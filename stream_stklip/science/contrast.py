@@ -1,7 +1,6 @@
 """Detection limits at the confidence of a Gaussian 5σ, with the small-sample penalty of Mawet et al. (2014)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,6 +19,12 @@ class ContrastCurve:
     apertures: Curve  # how many the ring holds
     throughput: Curve
     limit: Curve  # the flux that reaches the threshold half the time, over the star's
+
+    def corrected(self, throughput: ArrayLike) -> "ContrastCurve":
+        """The curve if only this fraction of a planet's light gets through."""
+        passed = np.broadcast_to(np.asarray(throughput, float), self.limit.shape)
+        limit = self.limit / np.where(passed > 0, passed, np.nan)
+        return replace(self, throughput=self.throughput * passed, limit=limit)
 
 
 def threshold_snr(compared: ArrayLike, sigma: float = 5.0) -> Curve:
@@ -54,20 +59,7 @@ def contrast_curve(
         separations_px = ring_separations_px(np.shape(image), center, resolution_px)
     separations = np.atleast_1d(np.asarray(separations_px, float))
     noise, apertures = ring_noise(FluxField(image, resolution_px), center, separations, resolution_px)
-    passed = np.broadcast_to(np.asarray(throughput, float), separations.shape)
     compared = apertures - 1
     flux = threshold_snr(compared, sigma) * noise * np.sqrt(1 + 1 / compared)
-    limit = np.where(flux > 0, flux, np.nan) / (star_flux * np.where(passed > 0, passed, np.nan))
-    return ContrastCurve(separations, noise, apertures, passed, limit)
-
-
-def throughput_at(
-    separations_px: ArrayLike, measured_px: Sequence[float], measured: Sequence[float]
-) -> Curve:
-    """Interpolate between measured separations; beyond them, hold the nearest."""
-    known = np.isfinite(np.asarray(measured, float))
-    if not known.any():
-        return np.full(np.shape(separations_px), np.nan)
-    return np.interp(
-        np.asarray(separations_px, float), np.array(measured_px)[known], np.array(measured)[known]
-    )
+    limit = np.where(flux > 0, flux, np.nan) / star_flux
+    return ContrastCurve(separations, noise, apertures, np.ones_like(limit), limit).corrected(throughput)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from stream_stklip.science.halo import radial_profile
 from stream_stklip.science.photometry import (
     FluxField,
     Image,
@@ -14,7 +15,9 @@ from stream_stklip.science.photometry import (
     RingTest,
     aperture_flux,
     distance_px,
+    flux_variance,
     ring_positions,
+    snr_map,
 )
 
 # A source this unlikely to be noise is kept out of the noise estimates of everything else.
@@ -57,32 +60,42 @@ def false_alarm_probability(snr: ArrayLike, compared: ArrayLike) -> NDArray[np.f
     return stdtr(np.asarray(compared, float) - 1, -np.asarray(snr, float))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Trials:
     """How many independent chances an SNR map gives noise."""
 
-    pixels: int
+    compared: NDArray[np.float64]  # each size of ring in the map
+    pixels: NDArray[np.intp]  # how many pixels have it
     roughness: float  # the rms step between neighbouring pixels, in σ
 
     @classmethod
-    def of(cls, snr: Image) -> "_Trials":
+    def of(cls, snr: Image, compared: Image) -> "_Trials":
         clipped = np.clip(snr, -4, 4)
         steps = np.concatenate([np.diff(clipped, axis=axis).ravel() for axis in (0, 1)])
         steps = steps[np.isfinite(steps)]
         spread = np.nanstd(clipped) if len(steps) else 0
-        return cls(int(np.isfinite(snr).sum()), math.sqrt(np.mean(steps**2)) / spread if spread else 2.0)
+        sizes, pixels = np.unique(compared[np.isfinite(snr)], return_counts=True)
+        return cls(sizes, pixels, math.sqrt(np.mean(steps**2)) / spread if spread else 2.0)
 
     def field_fap(self, fap_position: float) -> float:
-        """Rice's count of peaks where the map is smooth, tending to one trial a pixel where it is rough."""
-        from scipy.special import ndtri
+        """The expected peaks of a smooth t field, tending to one trial a pixel where the map is rough."""
+        from scipy.special import erf, stdtrit
 
-        height = max(-float(ndtri(min(fap_position, 0.5))), 1.0)
-        peaks_per_pixel = math.erf(height * self.roughness / math.sqrt(8)) ** 2
-        return -math.expm1(-fap_position * max(self.pixels * peaks_per_pixel, 1))
+        heights = np.maximum(-stdtrit(self.compared - 1, np.clip(fap_position, 1e-30, 0.5)), 1)
+        trials = self.pixels @ erf(heights * self.roughness / math.sqrt(8)) ** 2
+        return -math.expm1(-fap_position * max(trials, 1))
+
+
+def _unevenness(variance: Image, center: Point, resolution_px: float) -> Image:
+    """How much noisier each aperture is than its ring, which Student's test takes to be all alike."""
+    own, usual = flux_variance(variance, resolution_px)
+    ring = radial_profile(usual, center)
+    return np.sqrt(np.fmax(own / np.where(ring > 0, ring, np.nan), 1))
 
 
 class _Search:
-    def __init__(self, image: Image, center: Point, resolution_px: float) -> None:
+    def __init__(self, image: Image, center: Point, resolution_px: float, variance: Image) -> None:
+        self.unevenness = _unevenness(np.where(np.isfinite(image), variance, np.nan), center, resolution_px)
         self.image, self.center, self.resolution_px = image.copy(), center, resolution_px
         self.blank = np.zeros(image.shape, bool)
         self.secure: list[Candidate] = []
@@ -95,13 +108,13 @@ class _Search:
         )
         self.maps = RingMaps.of(tested, quiet, self.center, self.resolution_px)
         self.snr = self.maps.snr
-        self.trials = _Trials.of(self.snr)
+        self.trials = _Trials.of(self.snr, self.maps.apertures)
 
     def peaks(self) -> list[tuple[int, int]]:
         """The map's highest local maxima outside known sources, as x, y."""
         from scipy.ndimage import maximum_filter
 
-        snr = np.nan_to_num(self.snr, nan=-np.inf)
+        snr = np.nan_to_num(self.snr / self.unevenness, nan=-np.inf)
         reach = max(round(0.8 * self.resolution_px), 1)
         y, x = np.nonzero((snr == maximum_filter(snr, 2 * reach + 1)) & (snr > 2) & ~self.blank)
         order = np.argsort(false_alarm_probability(snr[y, x], self.maps.apertures[y, x]), kind="stable")
@@ -150,8 +163,8 @@ class _Search:
 
     def test(self, peak: tuple[int, int]) -> tuple[float, float]:
         """The SNR and the false-alarm probability at this position."""
-        snr = float(self.snr[peak[::-1]])
-        best = snr, float(false_alarm_probability(snr, self.maps.apertures[peak[::-1]]))
+        snr, uneven = float(self.snr[peak[::-1]]), self.unevenness[peak[::-1]]
+        best = snr, float(false_alarm_probability(snr / uneven, self.maps.apertures[peak[::-1]]))
         x, y = ring_positions(self.center, peak, self.resolution_px)
         fluxes = aperture_flux(self.image, x, y, self.resolution_px)
         for known in self.secure:
@@ -164,7 +177,7 @@ class _Search:
             trial = RingTest.of(fluxes[0], others)
             if not math.isfinite(trial.snr):
                 break
-            fap = float(false_alarm_probability(trial.snr, trial.apertures)) * 100 * count**rivals
+            fap = float(false_alarm_probability(trial.snr / uneven, trial.apertures)) * 100 * count**rivals
             if fap < best[1] and self.trials.field_fap(fap) <= SECURE_FAP:
                 best = trial.snr, fap
             others[(np.nanargmax(others) + np.arange(-1, 2)) % count] = np.nan
@@ -193,9 +206,17 @@ class _Search:
         return replace(source, flux=excess) if excess > 0 else source
 
 
-def survey(image: ArrayLike, center: Point, resolution_px: float, max_fap: float = 0.5) -> Survey:
-    """The SNR map, and the sources whose false-alarm probability for the whole field is at most `max_fap`."""
-    search = _Search(np.asarray(image, float), center, resolution_px)
+def survey(
+    image: ArrayLike, center: Point, resolution_px: float, max_fap: float = 0.5, variance: ArrayLike = 1.0
+) -> Survey:
+    """The SNR map, and the sources whose false-alarm probability for the whole field is at most `max_fap`.
+
+    `variance` says how the pixels' noise varies round a ring; its scale at each separation does not matter.
+    """
+    pixels = np.asarray(image, float)
+    if not 1 <= resolution_px <= max(pixels.shape):
+        return Survey(snr_map(pixels, center, resolution_px), [], np.zeros(pixels.shape, bool))
+    search = _Search(pixels, center, resolution_px, np.asarray(variance, float))
     for _ in range(_MAX_ROUNDS):
         peaks = [peak for peak in search.peaks() if not search.is_ghost(peak)]
         hot = {peak: pixel for peak in peaks if (pixel := search.hot_pixel(peak))}

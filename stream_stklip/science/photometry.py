@@ -96,20 +96,31 @@ def _shifted_discs(diameter_px: float, steps: int) -> NDArray[np.float64]:
     return np.reshape(discs, (steps, steps, side, side))
 
 
+def _correlate(image: Image, weights: Image) -> Image:
+    if len(weights) < 20:
+        from scipy.ndimage import correlate
+
+        return correlate(image, weights, mode="constant")
+    from scipy.signal import fftconvolve
+
+    return fftconvolve(image, weights[::-1, ::-1], mode="same")
+
+
 class FluxField:
     """`aperture_flux` everywhere: exact on a grid of about λ/D / 12, and interpolated between."""
 
     def __init__(self, image: ArrayLike, diameter_px: float) -> None:
-        from scipy.ndimage import correlate
-
         pixels = np.asarray(image, float)
         good = np.isfinite(pixels)
-        layers = np.stack([np.where(good, pixels, 0), good])
         self.steps = steps = min(math.ceil(12 / diameter_px), 6)
-        self.fine = np.empty((pixels.shape[0] * steps, pixels.shape[1] * steps))
+        self.fine = np.full((pixels.shape[0] * steps, pixels.shape[1] * steps), np.nan)
+        if diameter_px > max(pixels.shape):
+            return
         discs = _shifted_discs(float(diameter_px), steps)
         for j, i in np.ndindex(steps, steps):
-            total, covered = correlate(layers, discs[j, i][None], mode="constant")
+            total, covered = (
+                _correlate(layer, discs[j, i]) for layer in (np.where(good, pixels, 0), good * 1.0)
+            )
             self.fine[j::steps, i::steps] = _filled(total, covered, diameter_px)
 
     @property
@@ -120,6 +131,19 @@ class FluxField:
         from scipy.ndimage import map_coordinates
 
         return map_coordinates(self.fine, np.array([y, x], float) * self.steps, order=1, cval=np.nan)
+
+
+def flux_variance(variance: Image, diameter_px: float) -> tuple[Image, Image]:
+    """The variance of the aperture on each pixel if pixels are independent, and of the usual one near it.
+
+    An aperture centred on a pixel takes more pixels whole than one that is not, and so is a little noisier.
+    """
+    good = np.isfinite(variance)
+    discs = _shifted_discs(float(diameter_px), 4)
+    total = _correlate(np.where(good, variance, 0), discs[0, 0] ** 2)
+    covered = _correlate(good * 1.0, discs[0, 0])
+    centred = _filled(_filled(total, covered, diameter_px), covered, diameter_px)
+    return centred, centred * np.sum(discs**2) / (16 * np.sum(discs[0, 0] ** 2))
 
 
 @kernel

@@ -1,9 +1,11 @@
 """The unocculted star: an odd-sized image in counts per second, its peak on the middle pixel."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from stream_stklip.observation import Truth
 from stream_stklip.science.photometry import Image, Point, aperture_flux, distance_px
 
 
@@ -37,3 +39,43 @@ def place(psf: Image, position: Point, shape: tuple[int, ...]) -> Image:
 def core_flux(psf: Image, resolution_px: float) -> float:
     """The flux in a λ/D aperture on the peak."""
     return float(aperture_flux(psf, psf.shape[1] // 2, psf.shape[0] // 2, resolution_px))
+
+
+@dataclass(frozen=True, eq=False)
+class Star:
+    """What planets are compared with.
+
+    A star of unknown brightness stands in as one count per second in a λ/D aperture, so that the same sums
+    give limits in counts per second.
+    """
+
+    psf_cps: Image
+    origin: str  # for people to read; empty when the brightness is unknown
+
+    @classmethod
+    def of(
+        cls,
+        truth: Truth | None,
+        resolution_px: float,
+        psf_cps: Image | None = None,
+        total_cps: float | None = None,
+    ) -> "Star":
+        """What the user gives comes before the recording's truth, and that before an Airy pattern."""
+        if psf_cps is not None:
+            known = cls(psf_cps, "the PSF given")
+        elif truth is not None and truth.psf_cps.sum() > 0:
+            known = cls(truth.psf_cps, "the simulation's unocculted star")
+        elif total_cps is not None:
+            return cls(airy_psf(resolution_px, total_cps), f"an Airy pattern of {total_cps:g} counts/s")
+        else:
+            airy = airy_psf(resolution_px)
+            return cls(airy / core_flux(airy, resolution_px), "")
+        if total_cps is None:
+            return known
+        return cls(
+            known.psf_cps * total_cps / known.psf_cps.sum(), f"{known.origin}, at {total_cps:g} counts/s"
+        )
+
+    @property
+    def unit(self) -> str:
+        return "contrast" if self.origin else "counts/s"

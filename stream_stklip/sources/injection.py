@@ -44,7 +44,8 @@ class Injected(Recording):
     """`recording` with `planets` added, each `contrast` × `psf` (the unocculted star, in counts/s).
 
     Positions are pixels of the whole array at `epoch_us`, by default the start of the recording. Where the
-    recording knows its pointing, planets turn with the sky about `center`. `psf` and `center` default to the
+    recording knows its pointing, planets turn with the sky about `center`, and follow its dithers.
+    `psf` and `center` default to the
     recording's truth. `shot_noise=False` adds the expected counts to frames, for noiseless cubes.
     """
 
@@ -69,7 +70,8 @@ class Injected(Recording):
         self.epoch_us = self.span_us[0] if epoch_us is None else epoch_us
         self.shot_noise = shot_noise
         self._turns = self.observation.sky.knows_rotation and self.observation.clock_zero_unix_s is not None
-        self._last_rates: tuple[float, NDArray[np.float64]] | None = None
+        self.pointings = getattr(recording, "pointings", [])
+        self._last_rates: tuple[tuple[float, complex], NDArray[np.float64]] | None = None
         self._check()
 
     def _check(self) -> None:
@@ -112,16 +114,22 @@ class Injected(Recording):
         # Steps of 0.001 rad, a tenth of a pixel at 100 pixels, let blocks share one image.
         return round(math.radians(now - then), 3)
 
+    def _dither_px(self, block: int) -> complex:
+        """How far the star has moved since the first pointing."""
+        now = next((star for _, stop, star in self.pointings if (block + 0.5) * _BLOCK_US < stop), None)
+        first = self.pointings[0][2] if self.pointings else None
+        return complex(*now) - complex(*first) if now and first else 0
+
     def _rates_cps(self, block: int) -> NDArray[np.float64]:
         """The planets' arrival rate on each pixel, before dead time."""
-        turn = self._turn_rad(block)
-        if self._last_rates is None or self._last_rates[0] != turn:
+        turn, dither = pose = self._turn_rad(block), self._dither_px(block)
+        if self._last_rates is None or self._last_rates[0] != pose:
             star = complex(*(self.center or (0, 0)))
             rates = np.zeros(self.observation.shape)
             for planet in self.planets:
-                at = star + (complex(planet.x, planet.y) - star) * np.exp(1j * turn)
+                at = dither + star + (complex(planet.x, planet.y) - star) * np.exp(1j * turn)
                 rates += planet.contrast * place(self.psf, (at.real, at.imag), rates.shape)
-            self._last_rates = turn, rates * self.observation.good
+            self._last_rates = pose, rates * self.observation.good
         return self._last_rates[1]
 
     def _add_to_frames(self, batch: Frames, frame_us: int) -> Frames:
