@@ -1,1 +1,57 @@
-"""Real-time space-time KLIP for photon-counting cameras."""
+"""Real-time space-time KLIP for photon-counting cameras. The names exported here are the public API."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stream_stklip.version import __version__
+
+if TYPE_CHECKING:
+    from stream_stklip.errors import StklipError
+    from stream_stklip.processor import Processor
+    from stream_stklip.report import plot
+    from stream_stklip.result import Residuals, Result
+    from stream_stklip.runs.replay import replay
+    from stream_stklip.settings import Settings
+    from stream_stklip.sinks.result_file import open_result, write_result
+    from stream_stklip.sinks.subscriber import subscribe
+    from stream_stklip.sources.detect import open_recording
+
+__all__ = [
+    "Processor",
+    "Residuals",
+    "Result",
+    "Settings",
+    "StklipError",
+    "__version__",
+    "open_recording",
+    "open_result",
+    "plot",
+    "replay",
+    "subscribe",
+    "write_result",
+]
+
+# Imported on first use, to keep numba, h5py and matplotlib off the start-up path.
+_HOMES = {
+    "Processor": "processor",
+    "Residuals": "result",
+    "Result": "result",
+    "Settings": "settings",
+    "StklipError": "errors",
+    "open_recording": "sources.detect",
+    "open_result": "sinks.result_file",
+    "plot": "report",
+    "replay": "runs.replay",
+    "subscribe": "sinks.subscriber",
+    "write_result": "sinks.result_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

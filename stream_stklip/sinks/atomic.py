@@ -1,5 +1,6 @@
 """Files that appear whole or not at all, and never replace another unasked."""
 
+import glob
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -40,3 +41,14 @@ def atomic_path(path: str | Path, overwrite: bool) -> Iterator[Path]:
         raise StklipError(f"cannot write {path}: {reason}") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def remove_leftovers(path: Path) -> None:
+    """Delete the scratch files that killed writers left beside `path`."""
+    for scratch in path.parent.glob(f".{glob.escape(path.name)}.*.tmp"):
+        try:
+            os.kill(int(scratch.name.split(".")[-2]), 0)  # signal 0 only asks whether it is alive
+        except ProcessLookupError:
+            scratch.unlink(missing_ok=True)
+        except (ValueError, OverflowError, PermissionError):
+            continue

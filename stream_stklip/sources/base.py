@@ -1,7 +1,7 @@
 """The interface behind which every format and feed sits."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Self
 
 from stream_stklip.batches import Batch, Photons
@@ -24,6 +24,10 @@ class Recording(Source, ABC):
 
     observation: Observation  # its origin_us may be None, as for a raw feed
     span_us: tuple[int, int]  # half-open; from the origin, or the first photon, to past the last photon
+    # (start, stop, where the dither mirror puts the star), covering the span; empty for a single pointing.
+    pointings: Sequence[tuple[int, int, tuple[float, float] | None]] = ()
+    # A reader may leave out the columns not named here.
+    wanted_columns: Collection[str] = ("wavelength", "weight")
 
     @abstractmethod
     def read(self, start_us: int | None = None, stop_us: int | None = None) -> Iterator[Batch]:

@@ -1,0 +1,93 @@
+"""Process a live feed. The run ends, and writes its result, at end of stream, --duration, Ctrl-C or SIGTERM."""
+
+import argparse
+import logging
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from stream_stklip.cli import options as shared
+from stream_stklip.errors import StklipError
+from stream_stklip.runs.options import LiveOptions, split_options
+from stream_stklip.settings import Settings
+from stream_stklip.sinks.terminal import StatusLine, print_summary
+from stream_stklip.sources.keys import Keys, add_key_arguments, keys_from_arguments
+
+if TYPE_CHECKING:
+    from stream_stklip.result import Result
+
+EXAMPLE = """
+stream-stklip live tcp://127.0.0.1:5555 -o tonight.h5 --view
+stream-stklip live /data/bins --beammap mec.bmap --checkpoint tonight.ckpt -o tonight.h5
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    sources = "tcp://HOST:PORT or ipc://PATH, gen3+tcp://HOST:PORT for each board, or a growing .bin folder"
+    parser.add_argument("sources", nargs="+", metavar="SOURCE", help=sources)
+    shared.add_output_arguments(parser)
+    parser.add_argument("--view", action="store_true", help="start the browser console beside the run")
+    shared.add_settings_arguments(parser)
+    shared.add_options(parser, "the run", LiveOptions)
+    add_key_arguments(parser, binds=True, connects=True)
+
+
+@contextmanager
+def _console(address: str) -> Iterator[None]:
+    command = [sys.executable, "-m", "stream_stklip", "view", address, "--exit-with-parent"]
+    # It prints its URL beside the status line, and leaves when its input closes.
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=sys.stderr, start_new_session=True):
+        yield
+
+
+def follow(
+    sources: list[str],
+    output: str,
+    settings: Settings,
+    options: LiveOptions,
+    view: bool,
+    keys: Keys | None = None,
+) -> "Result | None":
+    """A live run with a status line, signal handling and, if asked, the console."""
+    if view:
+        from stream_stklip.console import require_web_library
+
+        require_web_library()
+        if keys and keys.secret:
+            raise StklipError(
+                "--view can't read an encrypted stream; run `stream-stklip view` with --server-key"
+            )
+        options = replace(options, publish=options.publish or "tcp://127.0.0.1:*")
+    from stream_stklip.runs.live import Live
+
+    live = Live(sources, output, settings, options, keys=keys)
+    with ExitStack() as stack:
+
+        def announce(address: str | None) -> None:
+            if address:
+                print(f"publishing on {address}", file=sys.stderr, flush=True)
+            if address and view:
+                stack.enter_context(_console(address.replace("0.0.0.0", "127.0.0.1")))
+
+        live.on_ready, live.on_health = announce, stack.enter_context(closing(StatusLine())).show
+        stack.enter_context(shared.stopping_on_signals(live.stop))
+        result = live.run()
+    if result is None:
+        logging.getLogger(__name__).warning("nothing arrived from the feed, so no result was written")
+    else:
+        shared.warn_of(result, already_shown=list(live.warnings.messages))
+    return result
+
+
+def run(arguments: argparse.Namespace) -> None:
+    started_s = time.monotonic()
+    settings, options = split_options(shared.options_from(arguments, Settings, LiveOptions), LiveOptions)
+    result = follow(
+        arguments.sources, arguments.output, settings, options, arguments.view, keys_from_arguments(arguments)
+    )
+    if result:
+        print_summary(result, arguments.output, arguments.json, time.monotonic() - started_s)

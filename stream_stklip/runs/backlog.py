@@ -1,0 +1,140 @@
+"""The queue between a live feed and the processor, and what is shed when it grows."""
+
+import logging
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import replace
+
+from stream_stklip.batches import Photons
+from stream_stklip.sources.base import Feed
+
+_log = logging.getLogger(__name__)
+
+MAX_BACKLOG_PHOTONS = 36_000_000  # about 0.6 GB
+_BATCH_OVERHEAD_PHOTONS = 100  # so that empty batches can't pile up without end either
+# The work that is shed, in order, and the lag in seconds at which each goes.
+SHEDDING_ORDER = (("refreshes", 1.0), ("published residuals", 2.5), ("photons", 5.0))
+_RECOVERED_LAG_S = 0.25
+_SPILL_US = 1_000_000
+
+
+class Backlog:
+    """Polls the feed on a thread of its own, so that nothing is lost while the processor compiles or stalls.
+
+    When it is full it stops polling: a player then waits, and a camera's packets are counted lost.
+    """
+
+    def __init__(self, feed: Feed, on_arrival: Callable[[Photons], Photons]) -> None:
+        self.feed, self.on_arrival = feed, on_arrival
+        self.heard_s: float | None = None  # when the last batch came
+        self.finished = False  # the feed has ended or been stopped, and nothing more will be queued
+        self._queue: deque[tuple[float, Photons]] = deque()
+        self._photons = 0
+        self._changed = threading.Condition()
+        self._stopping = False
+        self._error: BaseException | None = None
+        self._thread = threading.Thread(target=self._receive, name="receive", daemon=True)
+        self._thread.start()
+
+    def _receive(self) -> None:
+        try:
+            while not (self._stopping or self.feed.ended):
+                if (batch := self.feed.poll(0.05)) is not None:
+                    self._put(batch)
+            for batch in self.feed.drain():
+                self._put(batch)
+        except BaseException as error:
+            self._error = error
+        with self._changed:
+            self.finished = True
+            self._changed.notify_all()
+
+    def _put(self, batch: Photons) -> None:
+        batch = self.on_arrival(batch)
+        with self._changed:
+            self.heard_s = time.monotonic()
+            self._queue.append((self.heard_s, batch))
+            self._photons += len(batch) + _BATCH_OVERHEAD_PHOTONS
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: not self.full or self._stopping)
+
+    @property
+    def full(self) -> bool:
+        return self._photons > MAX_BACKLOG_PHOTONS
+
+    def __len__(self) -> int:
+        return len(self._queue)
+
+    def lag_s(self, since_s: float) -> float:
+        """How long the oldest batch has waited, not counting time before `since_s`."""
+        with self._changed:
+            return time.monotonic() - max(self._queue[0][0], since_s) if self._queue else 0.0
+
+    def take(self, timeout_s: float) -> Photons | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue or self.finished, timeout_s)
+            if not self._queue:
+                return None
+            was_full, (_, batch) = self.full, self._queue.popleft()
+            self._photons -= len(batch) + _BATCH_OVERHEAD_PHOTONS
+            if was_full:
+                self._changed.notify_all()
+            return batch
+
+    def shed(self, from_us: int) -> Photons:
+        """Drop all that is queued, and return the gap that this leaves after `from_us`."""
+        tally: Counter[str] = Counter()
+        empty, end_us = Photons.none(from_us), from_us
+        for _ in range(len(self)):
+            batch = self.take(0)
+            assert batch is not None
+            tally.update({**batch.tally, "photons_shed": len(batch) + batch.tally.get("photons_shed", 0)})
+            latest_us = batch.time_us.max(initial=0, where=batch.time_us < batch.watermark_us + _SPILL_US)
+            end_us = max(end_us, batch.watermark_us, int(latest_us) + 1, *(end for _, end in batch.gaps_us))
+            empty = replace(empty, watermark_us=batch.watermark_us, silent=batch.silent)
+        return replace(empty, gaps_us=((from_us, end_us),), tally=tally)
+
+    def stop(self) -> None:
+        """Stop listening. What has arrived can still be taken."""
+        with self._changed:
+            self._stopping = True
+            self._changed.notify_all()
+        self._thread.join()
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+
+class Overload:
+    """Sheds work only while the processor is both behind and not catching up.
+
+    A backlog that is shrinking, as after a stall or under a player at full speed, is simply worked off.
+    """
+
+    def __init__(self) -> None:
+        self.level = 0
+        self._history: deque[tuple[float, float]] = deque(maxlen=11)
+
+    @property
+    def shedding(self) -> tuple[str, ...]:
+        return tuple(work for work, _ in SHEDDING_ORDER[: self.level])
+
+    def update(self, now_s: float, data_s: float, lag_s: float, full: bool) -> None:
+        """Call about ten times a second, with the data time processed so far."""
+        if self._history and now_s - self._history[-1][0] > 2:
+            self._history.clear()  # a stall says nothing of the pace after it
+        self._history.append((now_s, data_s))
+        then_s, then_data_s = self._history[0]
+        if self.level and lag_s < _RECOVERED_LAG_S:
+            self.level = 0
+            self._history.clear()
+            _log.warning("caught up with the feed; no work is being shed now")
+        elif now_s - then_s >= 0.9 and self.level < len(SHEDDING_ORDER):
+            work, least_lag_s = SHEDDING_ORDER[self.level]
+            if (lag_s > least_lag_s or full) and data_s - then_data_s < 1.05 * (now_s - then_s):
+                self.level += 1
+                self._history.clear()
+                _log.warning("overloaded, %.1f s behind the feed: shedding %s", lag_s, work)

@@ -1,0 +1,238 @@
+"""Live: a feed through the processor, at the camera's pace."""
+
+import logging
+import secrets
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stream_stklip import limits
+from stream_stklip.batches import Photons
+from stream_stklip.errors import StklipError
+from stream_stklip.result import Health, Result
+from stream_stklip.runs.backlog import Backlog, Overload
+from stream_stklip.runs.checkpoints import Checkpoints, array_digest
+from stream_stklip.runs.health import Pulse
+from stream_stklip.runs.options import LiveOptions
+from stream_stklip.runs.outputs import Outputs, check_distinct
+from stream_stklip.runs.threads import BackgroundRefresher, thread_budget
+from stream_stklip.runs.warm_up import warm_up
+from stream_stklip.settings import DEFAULT_BIN_US, Settings
+from stream_stklip.sinks.atomic import check_writable
+from stream_stklip.sinks.result_file import open_result
+from stream_stklip.sources.detect import open_feed
+from stream_stklip.sources.keys import Keys
+from stream_stklip.stages.pipeline import Pipeline
+from stream_stklip.stages.plan import Plan
+from stream_stklip.stages.reference import reference_basis
+
+if TYPE_CHECKING:
+    from stream_stklip.sinks.table_recorder import TableRecorder
+
+_log = logging.getLogger(__name__)
+_SILENT_S = 2.0
+_LEAST_WAIT_S = 20.0  # for a publisher that is still starting, when --duration is short
+
+
+class _RecentWarnings(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: deque[str] = deque(maxlen=50)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+class Live:
+    def __init__(
+        self,
+        sources: Sequence[str],
+        output: str | Path,
+        settings: Settings,
+        options: LiveOptions,
+        *,
+        keys: Keys | None = None,
+    ) -> None:
+        self.sources, self.output, self.settings, self.options, self.keys = (
+            sources,
+            output,
+            settings,
+            options,
+            keys,
+        )
+        self.stop = threading.Event()  # set it to end the run, with the result so far
+        self.on_ready: Callable[[str | None], object] = lambda address: None  # given the published address
+        self.on_health: Callable[[Health], object] = lambda health: None
+        written = {"-o": output, "--checkpoint": options.checkpoint, "--record": options.record}
+        check_distinct(written, (*options.beammap, options.reference))
+        if options.record:
+            check_writable(options.record, options.overwrite)
+        self._reference = open_result(options.reference) if options.reference else None
+        self._pipeline: Pipeline | None = None
+        self._recorder: TableRecorder | None = None
+        self._pulse, self._overload, self.warnings = Pulse(), Overload(), _RecentWarnings()
+        self._first_us: int | None = None  # where the data of this run begin
+        self._arrived_us = self._used_us = 0  # watermarks
+        self._most_lag_s = 0.0
+        self._bin_us = settings.bin_us or DEFAULT_BIN_US
+
+    def run(self) -> Result | None:
+        """None if the run was stopped before anything arrived."""
+        with ExitStack() as stack:
+            self._stack = stack
+            self.checkpoints = Checkpoints("live", self.settings, self.options)
+            self.outputs = stack.enter_context(
+                closing(Outputs(self.output, self.options, self.checkpoints, self.keys))
+            )
+            logging.getLogger("stream_stklip").addHandler(self.warnings)
+            stack.callback(logging.getLogger("stream_stklip").removeHandler, self.warnings)
+            stack.enter_context(thread_budget(None if self.settings.rank == "full" else 1))
+            self.feed = stack.enter_context(
+                open_feed(self.sources, beammap=self.options.beammap, keys=self.keys)
+            )
+            stack.callback(self._close_recorder)
+            self.backlog = Backlog(self.feed, self._arrive)
+            stack.callback(self.backlog.stop)
+            self.on_ready(self.outputs.publisher and self.outputs.publisher.address)
+            warm_up(self.settings)
+            self._ready_s = time.monotonic()
+            self._follow()
+            return self._finish()
+
+    def _arrive(self, batch: Photons) -> Photons:
+        """On the receiving thread: cut the batch at --duration, record it, and keep only what will be used."""
+        assert self.feed.observation
+        if self._first_us is None and len(batch):
+            self._first_us = self._start_of(batch)
+        if self.options.duration_us and self._first_us is not None:
+            end_us = self._first_us + self.options.duration_us
+            if self._arrived_us >= end_us:
+                return Photons.none(end_us)
+            if len(batch) and batch.time_us.max() >= end_us:
+                batch = batch.select(
+                    (batch.time_us < end_us) | (batch.time_us >= end_us + limits.MAX_JUMP_US)
+                )
+            if batch.watermark_us >= end_us:
+                batch = replace(batch.select(batch.time_us < end_us), watermark_us=end_us)
+                self.stop.set()
+        self._arrived_us = batch.watermark_us
+        if self.options.record:
+            if self._recorder is None:
+                from stream_stklip.sinks.table_recorder import TableRecorder
+
+                self._recorder = TableRecorder(
+                    self.options.record, self.feed.observation, self.options.overwrite, bin_us=self._bin_us
+                )
+            self._recorder.write(batch)
+        return batch
+
+    def _start_of(self, batch: Photons) -> int:
+        assert self.feed.observation
+        if self.feed.observation.origin_us is not None:
+            return self.feed.observation.origin_us
+        sane = batch.time_us >= batch.watermark_us - limits.MAX_JUMP_US
+        first_us = int(batch.time_us.min(initial=batch.watermark_us, where=sane))
+        return first_us - first_us % self._bin_us
+
+    def _close_recorder(self) -> None:
+        if self._recorder:
+            self._recorder.close()
+            self._recorder = None
+
+    def _start_pipeline(self) -> Pipeline:
+        assert self.feed.observation
+        observation, saved = self.feed.observation, self.checkpoints.saved
+        self.checkpoints.belong_to(array_digest(observation), secrets.token_hex(8))
+        plan = Plan(observation, self.settings)
+        allowance_s = plan.epoch_frames * plan.bin_us * 1e-6 if self.options.shedding else None
+        refresher = self._stack.enter_context(closing(BackgroundRefresher(allowance_s)))
+        pipeline = Pipeline(plan, self._reference and reference_basis(plan, self._reference), refresher)
+        if saved:
+            pipeline.restore(saved["run"])
+            pipeline.intake.binner.rejoin()
+        self.outputs.open_frames(plan.shape)
+        return pipeline
+
+    def _follow(self) -> None:
+        backlog = self.backlog
+        while len(backlog) or not backlog.finished:
+            if self.stop.is_set() and not backlog.finished:
+                backlog.stop()
+            shed = "photons" in self._overload.shedding and len(backlog)
+            batch = backlog.shed(self._used_us) if shed else backlog.take(0.05)
+            if batch is not None:
+                self._use(batch)
+            if self._pulse.due():
+                self._check_up()
+        try:
+            backlog.check()
+        except (StklipError, OSError) as error:
+            if self._pipeline is None:
+                raise
+            _log.warning("the feed failed, so the run ends here: %s", error)
+
+    def _use(self, batch: Photons) -> None:
+        pipeline = self._pipeline = self._pipeline or self._start_pipeline()
+        pipeline.on_residuals = self.outputs.residual_sink()
+        pipeline.push(batch, more_waiting=len(self.backlog) > 0)
+        self._used_us = batch.watermark_us
+        # A checkpoint waits for a refresh under way, rather than make the stream wait for it.
+        waiting = self.options.shedding and (pipeline.refresher.busy or self.checkpoints.busy)
+        if self.checkpoints.due(self._used_us) and not waiting:
+            self.checkpoints.save(pipeline.state(), self.outputs.frames, self._used_us)
+
+    def _check_up(self) -> None:
+        backlog, now_s = self.backlog, time.monotonic()
+        lag_s = backlog.lag_s(self._ready_s)
+        self._most_lag_s = max(self._most_lag_s, lag_s)
+        if self._pipeline and self.options.shedding:
+            self._overload.update(now_s, self._used_us * 1e-6, lag_s, backlog.full)
+            self._pipeline.refresher.shedding = "refreshes" in self._overload.shedding
+            self.outputs.shed_residuals = "published residuals" in self._overload.shedding
+        silent_s = 0.0 if len(backlog) else now_s - (backlog.heard_s or self._ready_s)
+        state = "waiting" if self._pipeline is None else "silent" if silent_s > _SILENT_S else "running"
+        health = self._health(state, lag_s, silent_s)
+        self.outputs.show(self._pipeline, health)
+        self.on_health(health)
+        # --duration is data time, but a feed that has stopped must not hold the run open for ever.
+        if self.options.duration_us:
+            if self._first_us is None:
+                over = now_s - self._ready_s > max(self.options.duration_us * 1e-6, _LEAST_WAIT_S)
+            else:
+                left_s = (self._first_us + self.options.duration_us - self._arrived_us) * 1e-6
+                over = silent_s > max(left_s, _SILENT_S)
+            if over and self._pipeline is None and self.feed.observation is None:
+                raise StklipError(
+                    f"nothing arrived from {' '.join(self.sources)} in {now_s - self._ready_s:.0f} s"
+                )
+            if over:
+                self.stop.set()
+
+    def _health(self, state: str, lag_s: float = 0.0, silent_s: float = 0.0) -> Health:
+        return self._pulse.measure(
+            state,
+            self._pipeline,
+            lag_s=lag_s,
+            feed_silent_s=silent_s,
+            shedding=self._overload.shedding,
+            warnings=tuple(self.warnings.messages)[-5:],
+        )
+
+    def _finish(self) -> Result | None:
+        if self._pipeline is None and self.feed.observation is None:
+            return None
+        pipeline = self._pipeline = self._pipeline or self._start_pipeline()
+        if self.checkpoints.path:
+            self.checkpoints.save(pipeline.state(), self.outputs.frames)
+        pipeline.on_residuals = self.outputs.residual_sink()
+        pipeline.finish()
+        self._close_recorder()
+        result = pipeline.findings().result()
+        result.attrs |= {"complete": True, "two_pass": False, "most_lag_s": self._most_lag_s}
+        result.warnings = list(dict.fromkeys([*self.warnings.messages, *result.warnings]))
+        return self.outputs.finish(result, self._health("ended"), resumable=True)

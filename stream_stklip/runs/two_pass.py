@@ -1,0 +1,174 @@
+"""The two-pass run: gather statistics over shards of time, solve once, then project."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+
+from stream_stklip.batches import Batch
+from stream_stklip.books import FrameState
+from stream_stklip.runs.stretches import Stretch
+from stream_stklip.runs.threads import read_ahead
+from stream_stklip.sinks.terminal import Progress
+from stream_stklip.sources.base import Recording
+from stream_stklip.stages import eigenbasis, passes
+from stream_stklip.stages.averages import Averages
+from stream_stklip.stages.basis import Basis
+from stream_stklip.stages.covariance import LagSums
+from stream_stklip.stages.findings import Findings, frame_counters
+from stream_stklip.stages.moments import PixelMoments
+from stream_stklip.stages.passes import Shard
+from stream_stklip.stages.projector import ResidualSink
+from stream_stklip.stages.state import State
+
+Pass = Callable[..., State]
+
+
+class Workers(Protocol):
+    """Whatever runs a pass over shards: this process, or a cluster."""
+
+    def shard_frames(self, stretch: Stretch) -> int: ...
+
+    def pilot(self, stretch: Stretch) -> passes.Pilot: ...
+
+    def fold(
+        self, job: Pass, stretch: Stretch, shards: list[Shard], shared: Any, sink: ResidualSink | None
+    ) -> State:
+        """The merged summaries of `job(plan, read, shard, shared)`; with a sink, that is passed too."""
+
+
+class ThisProcess:
+    """Takes the shards in turn. `done` holds each pass's running summary, for `after_shard` to checkpoint."""
+
+    def __init__(self, recording: Recording, progress: Progress, shard_us: int | None = None) -> None:
+        self.recording, self.progress, self.shard_us = recording, progress, shard_us
+        self.done: State = {}
+        self.after_shard: Callable[[], None] = lambda: None
+        self.after_batch: Callable[[], None] = lambda: None
+
+    def shard_frames(self, stretch: Stretch) -> int:
+        return self.shard_us // stretch.plan.bin_us if self.shard_us else stretch.stop - stretch.start
+
+    def _reader(self, stretch: Stretch, shown: bool) -> passes.Reader:
+        def read(start: int, stop: int) -> Iterator[Batch]:
+            with read_ahead(
+                stretch.read(self.recording, stretch.time_us(start), stretch.time_us(stop))
+            ) as batches:
+                for batch in batches:
+                    yield batch
+                    self.after_batch()
+                    if shown:
+                        self.progress.reach(batch.watermark_us - stretch.time_us(stretch.start))
+
+        return read
+
+    def pilot(self, stretch: Stretch) -> passes.Pilot:
+        return passes.pilot(stretch.plan, self._reader(stretch, shown=False), stretch.start, stretch.stop)
+
+    def fold(
+        self, job: Pass, stretch: Stretch, shards: list[Shard], shared: Any, sink: ResidualSink | None
+    ) -> State:
+        self.progress.begin(job.__name__, stretch.time_us(stretch.stop) - stretch.time_us(stretch.start))
+        for shard in shards:
+            reached, summary = self.done.get(job.__name__, (None, None))
+            if reached is not None and shard.stop <= reached:
+                continue
+            found = job(stretch.plan, self._reader(stretch, shown=True), shard, shared, *[sink] * bool(sink))
+            merged = found if summary is None else passes.merge(stretch.plan.shape, summary, found)
+            self.done[job.__name__] = (shard.stop, merged)
+            self.after_shard()
+        return dict(self.done[job.__name__][1])
+
+
+class TwoPass:
+    """Making one surveys the stretch; `lag_blocks`, `solve` and `project` are the steps that follow."""
+
+    def __init__(self, stretch: Stretch, workers: Workers, reference: Basis | None = None) -> None:
+        self.stretch, self.workers, self.reference = stretch, workers, reference
+        self.plan = plan = stretch.plan
+        plan.check_memory(passes.PILOT_STRETCHES * passes.PILOT_STRETCH_FRAMES // 2 + plan.history_frames)
+        guess = workers.pilot(stretch) if plan.rank and not reference else None
+        self._shard_frames = workers.shard_frames(stretch)
+        self._surveyed = surveyed = workers.fold(passes.survey, stretch, self._cut(stretch.stop), guess, None)
+        self.light_curve, self.frame_state = (
+            np.concatenate(surveyed[n]) for n in ("light_curve", "frame_state")
+        )
+        self.moments = PixelMoments(plan.shape)
+        self.moments.restore(surveyed["moments"])
+        self.usable = plan.good.ravel() & ~surveyed["hot"] & ~surveyed["silent"]
+        frames = max(self.moments.frames, 1)
+        self.mean = self.moments.sum.ravel() / frames * self.usable
+        self.center = eigenbasis.star_center(plan, self.mean, self.usable)
+        self.weights = eigenbasis.pixel_weights(plan, self.mean, self.usable, frames)
+        self.zones: passes.Zones = [(pixels, None) for pixels in eigenbasis.zone_pixels(plan, self.center)]
+        if guess:
+            self.zones = passes.common_subspaces(guess, surveyed, self.mean, self.weights)
+
+    def _cut(self, stop: int) -> list[Shard]:
+        """At the edges of blocks, where the screens and the per-pixel sums start afresh."""
+        start, block = self.stretch.start, self.plan.block_frames
+        step = max(-(-self._shard_frames // block), 1) * block
+        edges = [start, *range(start - start % block + step, stop - min(step, 8 * block) // 2, step), stop]
+        return [Shard(first, last, start, stop) for first, last in pairwise(edges)]
+
+    def _surveyed_shards(self) -> list[Shard]:
+        shards, start = [], self.stretch.start
+        for shard in self._cut(start + len(self.frame_state)):
+            first, last = shard.with_margins(2 * self.plan.lags)
+            shards.append(replace(shard, verdicts=self.frame_state[first - start : last - start]))
+        return shards
+
+    def lag_blocks(self) -> list[np.ndarray]:
+        """Each zone's S_l, in its subspace."""
+        zones = [(pixels, subspace and subspace.analysis) for pixels, subspace in self.zones]
+        summed = self.workers.fold(
+            passes.lag_sums, self.stretch, self._surveyed_shards(), (zones, self.mean), None
+        )
+        blocks = []
+        for number in range(len(zones)):
+            sums = LagSums(0, 0)
+            sums.restore(summed[str(number)])
+            blocks.append(sums.blocks())
+        return blocks
+
+    def solve(self) -> Basis:
+        baseline = eigenbasis.baseline(self.plan, self.mean, self.usable, self.center, self.reference)
+        if self.reference:
+            zones, weights = self.reference.zones, self.reference.weights * self.usable
+        else:
+            weights = self.weights
+            zones = tuple(
+                eigenbasis.solve_zone(pixels, blocks, subspace, weights[pixels], self.plan.modes)[0]
+                for (pixels, subspace), blocks in zip(self.zones, self.lag_blocks(), strict=True)
+            )
+        return Basis(zones, self.mean, baseline, weights, np.array(self.center), self.stretch.stop)
+
+    def project(self, basis: Basis, sink: ResidualSink | None) -> Averages:
+        totals = self.workers.fold(
+            passes.project, self.stretch, self._surveyed_shards(), (basis, self.usable), sink
+        )
+        averages = Averages(self.plan.shape)
+        vars(averages).update(totals)
+        return averages
+
+    def findings(self, sink: ResidualSink | None) -> Findings:
+        plan, surveyed = self.plan, self._surveyed
+        basis = self.solve() if self.moments.frames else None
+        counters = surveyed["books"] | frame_counters(
+            np.bincount(self.frame_state, minlength=len(FrameState))
+        )
+        return Findings(
+            plan,
+            plan.observation.origin_us or 0,
+            counters | {"refreshes": int(basis is not None)},
+            surveyed["counts"],
+            self.light_curve,
+            self.frame_state,
+            surveyed["hot"],
+            surveyed["silent"],
+            self.moments,
+            self.project(basis, sink) if basis else Averages(plan.shape),
+            basis,
+        )
