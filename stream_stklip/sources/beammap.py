@@ -25,6 +25,7 @@ _HEADINGS = tuple(
 _COMMENT = re.compile(r"#|//|^\s*[%!]")
 _RULE = re.compile(r"[-=_+|:,;\s]*")
 _TYPOGRAPHY = str.maketrans({'"': None, "'": None, "\u200b": None, "−": "-"})
+_PLAIN = re.compile(r"(?:[ \t]*+(?:[0-9]{1,9}+[ \t]++){3}[0-9]{1,9}+[ \t]*+\n)++")
 _MAX_LINE = 1000
 
 
@@ -100,32 +101,40 @@ def _row(fields: list[str], columns: list[int], width: int) -> tuple[int, int, i
     return int(resonator), int(flag), int(x), int(y)
 
 
-def _rows(path: str | Path) -> list[tuple[int, ...]]:
+def _plain_rows(text: str) -> NDArray[np.int64] | None:
+    """The quick way, for a file of nothing but sound rows of whole numbers."""
+    if text.count("\n") > MAX_PIXELS or not _PLAIN.fullmatch(text):
+        return None
+    rows = np.fromstring(text, np.int64, sep=" ").reshape(-1, 4)
+    if rows[:, 2:].max() >= MAX_SIDE_PX:
+        return None
+    return np.column_stack([rows, np.arange(1, len(rows) + 1)])
+
+
+def _rows(path: str | Path, text: str) -> list[tuple[int, ...]]:
     rows: list[tuple[int, ...]] = []
     columns, width, titles = [0, 1, 2, 3], 4, set()
-    for number, match in enumerate(re.finditer(r"(.*)\n?", read_text(path)), 1):
+    for number, match in enumerate(re.finditer(r"(.*)\n?", text), 1):
         whole = match[1]
         line, *comment = _COMMENT.split(whole[:_MAX_LINE], 1)
         if len(whole) > _MAX_LINE and not comment:
             raise StklipError(f"{path}, line {number}: too long for a beammap row (resID, flag, x, y)")
-        fields = line.split()
-        if not (len(fields) == 4 and "".join(fields).isdecimal()):
-            fields = [] if _RULE.fullmatch(line) else _fields(line)
-            if not fields:
-                # numpy.savetxt writes its header as a comment.
-                heading = _fields(comment[0]) if comment and not rows else []
-                if len(heading) == 4 and (named := _named_columns(heading)):
-                    columns, width = named, 4
-                continue
-            if line in titles:
-                continue
-            if not rows and _is_title(fields):
-                titles.add(line)
-                if named := _named_columns(fields):
-                    columns, width = named, len(fields)
-                if len(titles) > 100:
-                    break
-                continue
+        fields = [] if _RULE.fullmatch(line) else _fields(line)
+        if not fields:
+            # numpy.savetxt writes its header as a comment.
+            heading = _fields(comment[0]) if comment and not rows else []
+            if len(heading) == 4 and (named := _named_columns(heading)):
+                columns, width = named, 4
+            continue
+        if line in titles:
+            continue
+        if not rows and _is_title(fields):
+            titles.add(line)
+            if named := _named_columns(fields):
+                columns, width = named, len(fields)
+            if len(titles) > 100:
+                break
+            continue
         try:
             row = _row(fields, columns, width)
         except ValueError as error:
@@ -139,7 +148,10 @@ def _rows(path: str | Path) -> list[tuple[int, ...]]:
 
 def read_beammap(path: str | Path) -> Beammap:
     """Read a beammap or a Gen3 channel map. The array is as large as the rows' x and y reach."""
-    rows = np.array(_rows(path), np.int64)
+    text = read_text(path)
+    rows = _plain_rows(text)
+    if rows is None:
+        rows = np.array(_rows(path, text), np.int64)
     if not len(rows):
         raise StklipError(f"{path} is not a beammap: it has no rows of resID, flag, x, y")
     nx, ny = (int(side) + 1 for side in rows[:, 2:4].max(axis=0))

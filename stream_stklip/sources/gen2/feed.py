@@ -19,9 +19,9 @@ from stream_stklip.sources.gen2.packets import (
     TICK_US,
     TIME,
     WORDS,
+    Decoder,
     Era,
     Table,
-    decode,
     scan,
 )
 from stream_stklip.sources.gen2.watch import Watch, board_pixels, file_faults, read_gen2_beammap
@@ -96,11 +96,10 @@ class Gen2Feed(Feed):
         self._era, self._unused = None if piece.final else era, data[used:]
         self._strange_bytes = 0 if len(packets) else self._strange_bytes + used
         file_faults(self._ledger, faults, piece.name, -NEVER_US)
-        room = int(packets[:, WORDS].sum())
-        time_us, pixel = np.empty(room, np.int64), np.empty(room, np.int32)
-        kept, unmapped = decode(data, 0, packets, -NEVER_US, NEVER_US, self._board_of, time_us, pixel)
-        self._windows.held.add(time_us[:kept], pixel[:kept])
-        self._ledger.count(-NEVER_US, "photons_unmapped", unmapped)
+        decoder = Decoder(int(packets[:, WORDS].sum()), self._beammap.good.shape, board_of=self._board_of)
+        decoder.add(data, 0, packets)
+        self._windows.held.add(*decoder.photons)
+        self._ledger.count(-NEVER_US, "photons_unmapped", decoder.unmapped)
         if len(packets):
             self._unwatched = np.concatenate([self._unwatched, packets])
             self._progress_us[packets[:, BOARD]] = packets[:, TIME] + TICK_US * packets[:, CLOSED]

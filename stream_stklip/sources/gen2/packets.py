@@ -41,7 +41,7 @@ class Era:
     zeros_us: NDArray[np.int64]
 
 
-@kernel
+@kernel(forceinline=True)
 def _header_time(data: Bytes, at: int, start_us: int, stop_us: int, zeros_us: Table) -> int:
     if data[at] != 0xFF:
         return NO_TIME
@@ -57,7 +57,7 @@ def _header_time(data: Bytes, at: int, start_us: int, stop_us: int, zeros_us: Ta
     return NO_TIME
 
 
-@kernel
+@kernel(forceinline=True)
 def _x_of(data: Bytes, at: int) -> int:
     return np.int64(data[at]) << 2 | np.int64(data[at + 1]) >> 6  # type: ignore[return-value]
 
@@ -88,6 +88,13 @@ def _scan(
     while at + 8 <= size and n_packets < len(packets) and n_faults < len(faults):
         time_us = _header_time(data, at, start_us, stop_us, zeros_us)
         end, reach = at + 8, min(size - 7, at + _MAX_BYTES - 8)
+        while end + 56 < reach:  # eight words at a time, while none is a header
+            top = 0
+            for word in range(8):
+                top |= data[np.uint64(end + 8 * word)] + 1
+            if top > 0xFF:
+                break
+            end += 64
         while end < reach and data[np.uint64(end)] != 0xFF:
             end += 8
         words = (end - at) // 8 - 1
@@ -141,7 +148,7 @@ def scan(data: Bytes, final: bool, era: Era, shape: tuple[int, int]) -> tuple[Ta
     """Find the packets and faults, and how many bytes they used; unless `final`, more bytes may follow."""
     packets, faults, used = [], [], 0
     while True:
-        tables = np.empty((8192, 6), np.int64), np.empty((256, 4), np.int64)
+        tables = np.empty((2048, 6), np.int64), np.empty((256, 4), np.int64)
         n_packets, n_faults, step = _scan(
             data[used:], final, era.start_us, era.stop_us, era.zeros_us, shape[1], shape[0], tables
         )
@@ -157,36 +164,80 @@ def scan(data: Bytes, final: bool, era: Era, shape: tuple[int, int]) -> tuple[Ta
     return np.concatenate(packets), np.concatenate(faults), used
 
 
-@kernel
-def decode(
-    data: Bytes,
-    data_offset: int,
-    packets: Table,
-    start_us: int,
-    stop_us: int,
-    board_of: NDArray[np.int16],
-    time_us: Table,
-    pixel: NDArray[np.int32],
-) -> tuple[int, int]:
-    """Write out the packets' photons in [start, stop), and note in `board_of` [y, x] who sent them.
+@kernel(inline="always")
+def _fields(word: Any) -> tuple[int, int, int]:
+    """x, y and the microseconds after the header, from a big-endian word loaded as little-endian."""
+    top = (word & 0xFF) << 24 | (word & 0xFF00) << 8 | word >> 8 & 0xFF00 | word >> 24 & 0xFF
+    return top >> 22, top >> 12 & 1023, top >> 3 & 511
 
-    Returns how many there were on the array and off it. The outputs need room for every word.
-    """
-    ny, nx = board_of.shape
+
+@kernel
+def _decode(
+    words: Table, data_offset: int, packets: Table, start_us: int, stop_us: int, nx: int, ny: int, out: Any
+) -> tuple[int, int]:
+    time_us, pixel, ends = out
     kept, unmapped = 0, 0
     for row in range(len(packets)):
-        header_us, first, board = packets[row, TIME], packets[row, OFFSET] - data_offset, packets[row, BOARD]
-        words = data[first : first + 8 * packets[row, WORDS]]
-        for word in range(len(words) // 8):
-            at = 8 * word
-            top = words[at] << 24 | words[at + 1] << 16 | words[at + 2] << 8 | words[at + 3]
-            x, y, arrival_us = top >> 22 & 1023, top >> 12 & 1023, header_us + (top >> 3 & 511)
-            if x == FAKE_X or arrival_us < start_us or arrival_us >= stop_us:
-                continue
-            if x < nx and y < ny:
-                time_us[np.uint64(kept)], pixel[np.uint64(kept)] = arrival_us, y * nx + x
-                board_of[y, x] = board
-                kept += 1
-            else:
-                unmapped += 1
+        header_us, count = packets[row, TIME], np.uint64(packets[row, WORDS])
+        first, to = np.uint64((packets[row, OFFSET] - data_offset) // 8), np.uint64(kept)
+        # Nearly every packet is wanted whole, and a loop without branches is vectorised.
+        misfit = min(header_us - start_us, stop_us - 1 - header_us - MAX_OFFSET_US)
+        for index in range(count):
+            x, y, after_us = _fields(words[first + index])
+            time_us[to + index], pixel[to + index] = header_us + after_us, y * nx + x
+            misfit |= (nx - 1 - x) | (ny - 1 - y)
+        if misfit >= 0:
+            kept += packets[row, WORDS]
+        else:
+            for index in range(count):
+                x, y, after_us = _fields(words[first + index])
+                if x != FAKE_X and start_us <= header_us + after_us < stop_us:
+                    time_us[kept], pixel[kept] = header_us + after_us, y * nx + x
+                    kept += x < nx and y < ny
+                    unmapped += x >= nx or y >= ny
+        ends[row] = kept
     return kept, unmapped
+
+
+@kernel
+def _note_boards(packets: Table, ends: Table, pixel: NDArray[np.int32], board_of: NDArray[np.int16]) -> None:
+    for row in range(len(packets)):
+        for index in range(ends[row - 1] if row else 0, ends[row]):
+            board_of[pixel[index]] = packets[row, BOARD]
+
+
+class Decoder:
+    """Gathers the photons in [start, stop) from packets that hold `room` words in all.
+
+    If `board_of` [y, x] is given, it notes there which board sent each pixel.
+    """
+
+    def __init__(
+        self,
+        room: int,
+        shape: tuple[int, int],
+        span_us: tuple[int, int] = (NO_TIME, -NO_TIME),
+        board_of: NDArray[np.int16] | None = None,
+    ) -> None:
+        self._time_us, self._pixel = np.empty(room, np.int64), np.empty(room, np.int32)
+        self._limits = (*span_us, shape[1], shape[0])
+        self._board_of = board_of
+        self._kept = self.unmapped = 0
+
+    @property
+    def photons(self) -> tuple[Table, NDArray[np.int32]]:
+        return self._time_us[: self._kept], self._pixel[: self._kept]
+
+    def add(self, data: Bytes, data_offset: int, packets: Table) -> None:
+        """Decode packets that lie in `data`, which begins at that offset of the file."""
+        skews = (packets[:, OFFSET] - data_offset) & 7
+        if skews.any():
+            for skew in np.unique(skews).tolist():
+                self.add(data[skew:].copy(), data_offset + skew, packets[skews == skew])
+            return
+        words, ends = data[: len(data) // 8 * 8].view("<i8"), np.empty(len(packets), np.int64)
+        out = self._time_us[self._kept :], self._pixel[self._kept :], ends
+        kept, unmapped = _decode(words, data_offset, packets, *self._limits, out)
+        if self._board_of is not None:
+            _note_boards(packets, ends, out[1], self._board_of.reshape(-1))
+        self._kept, self.unmapped = self._kept + kept, self.unmapped + unmapped

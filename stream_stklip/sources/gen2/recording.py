@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from io import FileIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,9 +27,9 @@ from stream_stklip.sources.gen2.packets import (
     TIME,
     WORDS,
     Bytes,
+    Decoder,
     Era,
     Table,
-    decode,
     scan,
 )
 from stream_stklip.sources.gen2.watch import MEMORY_US, Watch, board_pixels, file_faults, read_gen2_beammap
@@ -150,32 +151,26 @@ class Gen2Recording(Recording):
         found = ((n, self._index(n).between(start_us, stop_us)) for n in self._files_near(start_us, stop_us))
         return [(number, packets) for number, packets in found if len(packets)]
 
-    def _decode(
-        self, parts: list[tuple[int, Table]], start_us: int, stop_us: int, board_of: NDArray[np.int16]
-    ) -> tuple[Times, Pixels, int]:
+    def _decode(self, parts: list[tuple[int, Table]], **options: Any) -> Decoder:
         room = sum(int(packets[:, WORDS].sum()) for _, packets in parts)
-        time_us, pixel, kept, unmapped = np.empty(room, np.int64), np.empty(room, np.int32), 0, 0
+        decoder = Decoder(room, self.observation.shape, **options)
         for number, packets in parts:
-            packets = packets.take(np.argsort(packets[:, OFFSET], kind="stable"), axis=0)
-            cuts = np.flatnonzero(np.diff(packets[:, OFFSET] // _PIECE_BYTES)) + 1
+            pieces = packets[:, OFFSET] - packets[:, OFFSET].min()
+            pieces //= _PIECE_BYTES
             with _opened(self._paths[number]) as file:
-                for piece in np.split(packets, cuts):
-                    offset, end = int(piece[0, OFFSET]), int(piece[-1, OFFSET] + 8 * piece[-1, WORDS])
+                for which in np.flatnonzero(np.bincount(pieces)):
+                    piece = packets.compress(pieces == which, axis=0)
+                    last = piece[piece[:, OFFSET].argmax()]
+                    offset, end = int(piece[:, OFFSET].min()), int(last[OFFSET] + 8 * last[WORDS])
                     data = _read(file, offset, end - offset)
                     if len(data) < end - offset:
                         raise StklipError(f"{self._paths[number]} was cut short while it was being read")
-                    on, off = decode(
-                        data, offset, piece, start_us, stop_us, board_of, time_us[kept:], pixel[kept:]
-                    )
-                    kept, unmapped = kept + on, unmapped + off
-        return time_us[:kept], pixel[:kept], unmapped
-
-    def _no_boards(self) -> NDArray[np.int16]:
-        return np.full(self.observation.shape, -1, np.int16)
+                    decoder.add(data, offset, piece)
+        return decoder
 
     def _edge(self, direction: int) -> int | None:
         """The time of the first photon on the array (1) or of the last (-1)."""
-        best, board_of = NEVER_US, self._no_boards()  # `best` counts in the direction of the search
+        best = NEVER_US  # counts in the direction of the search
         for number in range(len(self._paths))[::direction]:
             era = self._era(number)
             if min(direction * era.start_us, direction * era.stop_us) - MAX_OFFSET_US > best:
@@ -188,7 +183,7 @@ class Gen2Recording(Recording):
                 some = packets[lit[first : first + 256]]
                 if direction * int(some[0, TIME]) - MAX_OFFSET_US > best:
                     break
-                time_us = self._decode([(number, some)], -NEVER_US, NEVER_US, board_of)[0]
+                time_us = self._decode([(number, some)]).photons[0]
                 best = int((direction * time_us).min(initial=best))
         return None if best == NEVER_US else direction * best
 
@@ -200,15 +195,13 @@ class Gen2Recording(Recording):
     def _roster(self) -> Watch:
         """Knows the boards of the first second, so that every read looks for the same ones."""
         watch = Watch(self.span_us[0], Ledger(), self._pixels_of)
-        self._watch(watch, min(self.span_us[0] + SECOND_US // 2, self.span_us[1]))
-        self._watch(watch, min(self.span_us[0] + SECOND_US * 9 // 10, self.span_us[1]))
+        self._watch(watch, min(self.span_us[0] + SECOND_US, self.span_us[1]))
         return watch
 
     def _pixels_of(self, board: int) -> NDArray[np.bool_]:
-        board_of = self._no_boards()
+        board_of = np.full(self.observation.shape, -1, np.int16)
         for start_us in range(self.span_us[0], self.span_us[0] + 2 * SECOND_US, WINDOW_US):
-            parts = self._packets(start_us - MAX_OFFSET_US, start_us + WINDOW_US)
-            self._decode(parts, -NEVER_US, NEVER_US, board_of)
+            self._decode(self._packets(start_us - MAX_OFFSET_US, start_us + WINDOW_US), board_of=board_of)
         return board_pixels(board, board_of, self._beammap)
 
     def _next_packet_us(self, time_us: int) -> int:
@@ -231,7 +224,7 @@ class Gen2Recording(Recording):
         if now >= end:
             yield Photons.none(end)
             return
-        ledger, board_of, entered, dark = Ledger(self._warnings), self._no_boards(), set(), False
+        ledger, entered, dark = Ledger(self._warnings), set(), False
         watch = self._roster.fixed(max(first, now - MEMORY_US), ledger)
         while now < end:
             until = window_end(now)
@@ -250,11 +243,11 @@ class Gen2Recording(Recording):
                     name = str(self._paths[number])
                     file_faults(ledger, index.faults, name, self._seconds[number] * SECOND_US)
             self._watch(watch, -(-min(until + TICK_US, last) // TICK_US) * TICK_US)
-            if start_us is not None and now == start_us > first:
+            if now == start_us and now > first:
                 ledger.skip(now)
-            time_us, pixel, unmapped = self._decode(parts, low, high, board_of)
-            ledger.count(now, "photons_unmapped", unmapped)
-            yield ledger.batch((time_us, pixel), now, until, last=until == last)
+            decoder = self._decode(parts, span_us=(low, high))
+            ledger.count(now, "photons_unmapped", decoder.unmapped)
+            yield ledger.batch(decoder.photons, now, until, last=until == last)
             now, dark = until, not parts
 
     def describe(self) -> dict[str, object]:

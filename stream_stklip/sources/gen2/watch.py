@@ -17,6 +17,7 @@ from stream_stklip.sources.gen2.packets import (
     BOARDS,
     BROKEN,
     COUNTER,
+    FAKE_X,
     NO_TIME,
     TICK_US,
     TIME,
@@ -119,7 +120,7 @@ class Watch:
                     self._ledger.gap(self.tick * TICK_US, resumes * TICK_US)
                 self.tick = resumes
             end = min(stop, self.tick + _STEP_TICKS)
-            self._step(packets[(ticks >= self.tick) & (ticks < end)], end)
+            self._step(packets.compress((ticks >= self.tick) & (ticks < end), axis=0), end)
 
     def _step(self, packets: Table, end: int) -> None:
         present = self.watched | (self._state[:, _HEARD_RUN] > 0)
@@ -181,6 +182,9 @@ def read_gen2_beammap(path: str | Path | None, warnings: Warnings) -> Beammap:
         raise StklipError("Gen2 .bin files do not say which pixels are good; give --beammap FILE")
     beammap = read_beammap(path)
     ny, nx = beammap.good.shape
+    if nx > FAKE_X:
+        line = beammap.lines[beammap.x.argmax()]
+        raise StklipError(f"{path}, line {line}: x is {nx - 1}, and a Gen2 array ends at x = {FAKE_X - 1}")
     if len(beammap.ids) < nx * ny:
         warnings.say(
             f"{path} reaches {nx} x {ny} pixels but has no row for {nx * ny - len(beammap.ids)} of them; "
