@@ -60,7 +60,8 @@ class Processor:
     ) -> None:
         """Photons in any order.
 
-        Later photons from before `watermark_us` are counted late. By default it is 10 ms before the last of these.
+        Photons from before `watermark_us` that come in later calls are counted late. By default it is
+        10 ms before the last of these.
         """
         columns = {"time_us": time_us, "x": x, "y": y, "wavelength_nm": wavelength_nm, "weight": weight}
         shape, previous_us = self._pipeline.plan.observation.shape, self._pipeline.intake.binner.watermark_us

@@ -1,9 +1,13 @@
-"""Process a live feed. The run ends, and writes its result, at end of stream, --duration, Ctrl-C or SIGTERM."""
+"""Process a live feed.
+
+The run ends, and writes its result, at end of stream, --duration, Ctrl-C or SIGTERM.
+"""
 
 import argparse
 import logging
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -51,6 +55,7 @@ def follow(
     options: LiveOptions,
     view: bool,
     keys: Keys | None = None,
+    stop: threading.Event | None = None,
 ) -> "Result | None":
     """A live run with a status line, signal handling and, if asked, the console."""
     if view:
@@ -65,6 +70,7 @@ def follow(
     from stream_stklip.runs.live import Live
 
     live = Live(sources, output, settings, options, keys=keys)
+    live.stop = stop or live.stop
     with ExitStack() as stack:
 
         def announce(address: str | None) -> None:

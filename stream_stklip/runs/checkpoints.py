@@ -36,7 +36,7 @@ def deciding_options(settings: Settings, options: RunOptions) -> dict[str, Any]:
 
 
 class Checkpoints:
-    """Without --checkpoint this does nothing. A checkpoint that can't be written costs a warning, not the run."""
+    """Idle without --checkpoint. A checkpoint that can't be written costs a warning, not the run."""
 
     def __init__(self, command: str, settings: Settings, options: RunOptions) -> None:
         self.path = Path(options.checkpoint) if options.checkpoint else None

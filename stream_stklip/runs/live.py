@@ -98,14 +98,14 @@ class Live:
             stack.callback(self._close_recorder)
             self.backlog = Backlog(self.feed, self._arrive)
             stack.callback(self.backlog.stop)
-            self.on_ready(self.outputs.publisher and self.outputs.publisher.address)
+            self.on_ready(self.outputs.publisher.address if self.outputs.publisher else None)
             warm_up(self.settings)
             self._ready_s = time.monotonic()
             self._follow()
             return self._finish()
 
     def _arrive(self, batch: Photons) -> Photons:
-        """On the receiving thread: cut the batch at --duration, record it, and keep only what will be used."""
+        """On the receiving thread: cut the batch at --duration, and record it."""
         assert self.feed.observation
         if self._first_us is None and len(batch):
             self._first_us = self._start_of(batch)
@@ -151,7 +151,9 @@ class Live:
         plan = Plan(observation, self.settings)
         allowance_s = plan.epoch_frames * plan.bin_us * 1e-6 if self.options.shedding else None
         refresher = self._stack.enter_context(closing(BackgroundRefresher(allowance_s)))
-        pipeline = Pipeline(plan, self._reference and reference_basis(plan, self._reference), refresher)
+        pipeline = Pipeline(
+            plan, reference_basis(plan, self._reference) if self._reference else None, refresher
+        )
         if saved:
             pipeline.restore(saved["run"])
             pipeline.intake.binner.rejoin()

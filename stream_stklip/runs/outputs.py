@@ -1,7 +1,7 @@
 """A run's sinks: the result file, the saved frames and the published stream."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _LIGHT_CURVE_TAIL_FRAMES = 60_000
 
 
-def check_distinct(written: dict[str, object], read: Iterable[object] = ()) -> None:
+def check_distinct(written: Mapping[str, object], read: Iterable[object] = ()) -> None:
     """Even --overwrite must not let one output replace an input or another output."""
     taken = {Path(str(path)).resolve(): "an input" for path in read if path}
     for flag, path in written.items():

@@ -62,7 +62,7 @@ class Replay:
             self.source = inputs
         else:
             paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-            self.source = Files(tuple(map(os.fspath, paths)), options.beammap, settings.bin_us)
+            self.source = Files(tuple(os.fspath(path) for path in paths), options.beammap, settings.bin_us)
         if options.two_pass and settings.memory_us:
             raise StklipError(
                 "--memory can't be used with --two-pass, which applies one basis to every frame"

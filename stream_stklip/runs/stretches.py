@@ -83,7 +83,8 @@ def plan_stretches(recording: Recording, settings: Settings, options: ReplayOpti
     )
     observation = replace(observation, origin_us=origin_us)
 
-    stretches, home = [], None
+    stretches: list[Stretch] = []
+    home = None
     for start_us, stop_us, star in recording.pointings or [(origin_us, end_us, None)]:
         start = max((start_us - origin_us) // bin_us, 0) if stretches else 0
         stop = frames if stop_us >= end_us else (stop_us - origin_us) // bin_us

@@ -125,7 +125,8 @@ def print_summary(result: Result, output: str | Path, as_json: bool, elapsed_s: 
     if as_json:
         print(json.dumps(summary_values(result, output, elapsed_s=elapsed_s, **more), indent=2))
         return
-    attrs, (x, y) = result.attrs, result.center
+    attrs = result.attrs
+    x, y = result.center[0] + attrs["roi_x0"], result.center[1] + attrs["roi_y0"]
     data_s = attrs["frames"] * result.bin_s
     skipped = _listing(attrs, ["frames_lost", "frames_outage", "frames_flash"], "frames_")
     losses = _listing(attrs, list(PHOTON_LOSSES), "photons_")
@@ -137,7 +138,7 @@ def print_summary(result: Result, output: str | Path, as_json: bool, elapsed_s: 
         "photons": f"{attrs['photons_received']:,} received = "
         + " + ".join([f"{attrs['photons_binned']:,} binned", *losses]),
         "events": ", ".join(_listing(attrs, [*EVENTS, "hot_pixels"])),
-        "star": f"at {x + attrs['roi_x0']:.2f},{y + attrs['roi_y0']:.2f}; lambda/D {result.resolution_px:.2f} pixels",
+        "star": f"at {x:.2f},{y:.2f}; lambda/D {result.resolution_px:.2f} pixels",
         "stKLIP": f"{attrs['modes']} modes, {attrs['lags']} lags: "
         f"{_percent(attrs['variance_removed'])} of the variance removed",
         **more,

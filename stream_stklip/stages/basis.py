@@ -24,7 +24,7 @@ def centred_coordinates(
 
 @dataclass(frozen=True, eq=False)
 class ZoneBasis:
-    """The modes of one zone. A sequence's amplitudes are Σ_j y_j·filters[j]; its model is amplitudes·images."""
+    """One zone's modes. A sequence's amplitudes are Σ_j y_j·filters[j]; its model is amplitudes·images."""
 
     pixels: NDArray[np.intp]
     analysis: NDArray[np.float32] | None  # [pixel, coordinate]; None at full rank
@@ -61,8 +61,8 @@ class ZoneBasis:
 
     @classmethod
     def from_state(cls, state: State) -> "ZoneBasis":
-        analysis = aligned(state["analysis"]) if "analysis" in state else None
-        return cls(**{name: np.asarray(value) for name, value in state.items()} | {"analysis": analysis})
+        arrays: State = {"analysis": aligned(state["analysis"]) if "analysis" in state else None}
+        return cls(**state | arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,8 @@ class Basis:
 
     @classmethod
     def from_state(cls, state: State) -> "Basis":
-        return cls(**state | {"zones": tuple(map(ZoneBasis.from_state, state["zones"]))})
+        zones: State = {"zones": tuple(map(ZoneBasis.from_state, state["zones"]))}
+        return cls(**state | zones)
 
     def to_extras(self) -> dict[str, NDArray[Any]]:
         extras = {f"basis/{name}": getattr(self, name) for name in ("mean", "baseline", "weights", "center")}
@@ -101,7 +102,7 @@ class Basis:
             }
             return {name: np.asarray(value) for name, value in inside.items() if "/" not in name}
 
-        zones = []
+        zones: list[State] = []
         while zone := group(f"basis/zone{len(zones)}/"):
             zones.append(zone)
         return cls.from_state(group("basis/") | {"zones": zones, "newest_frame": 0}) if zones else None

@@ -119,7 +119,7 @@ class Findings:
             warnings.append("no photon fell on a good pixel")
         elif not self.averages.frames:
             warnings.append(
-                f"there is no residual frame: --lags {self.plan.lags} needs {self.plan.sequence} valid frames in a row"
+                f"no residuals: --lags {self.plan.lags} needs {self.plan.sequence} valid frames in a row"
             )
         if self.clock_steps:
             warnings.append(
@@ -135,6 +135,6 @@ class Findings:
             )
         if self.silent.any():
             warnings.append(
-                f"{self.silent.sum()} pixels fell silent; they are left out of the fit and the calibrated image"
+                f"{self.silent.sum()} pixels fell silent, and are not in the fit or the calibrated image"
             )
         return warnings

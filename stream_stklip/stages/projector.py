@@ -29,13 +29,13 @@ class _ZoneProjector:
         self.coordinate_sum = np.zeros(len(self.mean))
 
     def advance(self, frames: NDArray[Any], use: NDArray[np.bool_]) -> tuple[NDArray[Any], float]:
-        """The amplitudes of the chosen sequences among those now complete, and the variance that they remove."""
+        """The amplitudes of the chosen new sequences, and the variance that they remove."""
         zone, sequence = self.zone, len(self.zone.filters)
         fresh = centred_coordinates(take_pixels(frames, zone.pixels), zone.analysis, self.mean)
         y = np.concatenate((self.recent, fresh))
         self.recent = y[len(use) :]
         if zone.analysis is None:
-            amplitudes = sum(y[j : j + len(use)] @ zone.filters[j] for j in range(sequence))[use]
+            amplitudes = np.sum([y[j : j + len(use)] @ zone.filters[j] for j in range(sequence)], axis=0)[use]
         else:
             sequences = as_strided(y, (len(use), sequence * y.shape[1]), y.strides)
             amplitudes = sequences[use] @ zone.filters.reshape(sequences.shape[1], -1)

@@ -15,8 +15,8 @@ Tall = NDArray[np.float32]  # [pixel, coordinate]
 class Subspace:
     """A frame x has coordinates y = xᵀ·analysis and is modelled as synthesis·y.
 
-    With pixel weights w, `analysis = w²·synthesis` and `analysisᵀ·synthesis = I`. A pixel of zero weight has
-    no say in y, yet keeps its row of `synthesis`: that is how speckles under a masked companion are predicted.
+    With pixel weights w, `analysis = w²·synthesis` and `analysisᵀ·synthesis = I`. A pixel of zero weight
+    has no say in y, yet keeps its row of `synthesis`: so speckles under a masked companion are predicted.
     """
 
     analysis: Tall
@@ -61,7 +61,7 @@ def stabiliser(scatter: NDArray[np.float64]) -> tuple[NDArray[np.float64], float
     near one, on dark, noiseless or very faint data alike.
     """
     ridge = 1e-8 * float(np.trace(scatter)) or 1.0
-    return np.linalg.inv(scatter + ridge * np.eye(len(scatter))), ridge
+    return np.linalg.inv(scatter + ridge * np.eye(len(scatter))).astype(float), ridge
 
 
 def track(
