@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from stream_stklip.observation import Observation
 from stream_stklip.sinks.atomic import atomic_path
-from stream_stklip.sinks.table_layout import LIBVER, ROW, TABLE, time_keys, write_header
+from stream_stklip.sinks.new_hdf5 import LIBVER
+from stream_stklip.sinks.table_layout import ROW, TABLE, time_keys, write_header
 from stream_stklip.sources.table.notes import GROUP, write_notes
 
 MAX_EVENTS = 1 << 15
@@ -40,9 +41,8 @@ class GrowingTable:
             file.create_dataset(TABLE, (_ROWS_MARK,), ROW)
             write_header(file, observation, _TIME_MARKS)
             write_notes(file, observation, [0, 0, 0, 0], np.zeros((MAX_EVENTS, 3), np.int64))
-            self._clock_at, self._events_at = (
-                file[GROUP][name].id.get_offset() for name in ("clock", "events")
-            )
+            places = (file[GROUP][name].id.get_offset() for name in ("clock", "events", "silent_from_us"))
+            self._clock_at, self._events_at, self._silence_at = places
         self._head = head = bytearray(image.getvalue())
         self._shape_at = head.index(_int64(_ROWS_MARK, _ROWS_MARK))
         self._storage_at = head.index(_int64(_NOWHERE, _ROWS_MARK * ROW.itemsize))
@@ -55,7 +55,7 @@ class GrowingTable:
         self._file = path.open("r+b", buffering=0)
 
     def _describe_rows(self, rows: int) -> slice:
-        """Set the table's length and storage. They lie together in the first page, for one write to change."""
+        """Set the table's length and storage. Both lie in the first page, so one write changes them."""
         head = self._head
         head[self._shape_at : self._shape_at + 16] = _int64(rows, rows)
         head[self._storage_at : self._storage_at + 16] = _int64(
@@ -63,7 +63,7 @@ class GrowingTable:
         )
         return slice(min(self._shape_at, self._storage_at), max(self._shape_at, self._storage_at) + 16)
 
-    def _write(self, address: int, data: bytes | bytearray | NDArray[np.uint8]) -> None:
+    def _write(self, address: int, data: bytes | bytearray | memoryview) -> None:
         left = memoryview(data)
         while left:
             written = os.pwrite(self._file.fileno(), left, address)
@@ -76,7 +76,7 @@ class GrowingTable:
         """Add rows and events, which complete the table up to `stop_us`."""
         total, end = self.rows + len(rows), len(self._head) + self.rows * ROW.itemsize
         try:
-            self._write(end, rows.view(np.uint8))
+            self._write(end, rows.view(np.uint8).data)
         except OSError:
             self._file.truncate(end)  # on a full disk, leave what room there was
             raise
@@ -90,6 +90,9 @@ class GrowingTable:
         self._write(described.start, self._head[described])
         self.rows, self.events = total, self.events + len(events)
         self._write(self._clock_at, _int64(self.offset_us, self._start_us, stop_us, self.events))
+
+    def mark_silence(self, silent_from_us: NDArray[np.int64]) -> None:
+        self._write(self._silence_at, silent_from_us.tobytes())
 
     def close(self) -> None:
         with self._file:

@@ -12,14 +12,12 @@ from stream_stklip.batches import Photons
 from stream_stklip.books import COUNTERS
 from stream_stklip.observation import Observation
 from stream_stklip.sources.table.keys import keys_from_observation
-from stream_stklip.sources.table.notes import GAP
+from stream_stklip.sources.table.notes import GAP, NEVER
 from stream_stklip.sources.table.pickles import pickle_names
 from stream_stklip.sources.table.pixels import USUAL_FLAGS
 
 ROW = np.dtype([("resID", "<u4"), ("time", "<u4"), ("wavelength", "<f4"), ("weight", "<f4")])
 TABLE = "photons/photontable"
-# The oldest structures, which the HDF5 library under any PyTables reads.
-LIBVER = ("earliest", "v108")
 _FIRST_RES_ID = 10_000
 
 
@@ -88,6 +86,15 @@ def storable(photons: Photons, pixels: int, earliest_us: int, wild_us: int, tall
         tally[name] += int(np.count_nonzero(keep & lost))
         keep &= ~lost
     return photons.select(keep)
+
+
+def note_silence(silent_from_us: NDArray[np.int64], batch: Photons, time_us: int) -> bool:
+    """Enter the pixels that are silent for the first time, and say whether there were any."""
+    if batch.silent is None:
+        return False
+    newly = batch.silent & (silent_from_us == NEVER)
+    silent_from_us[newly] = time_us
+    return bool(newly.any())
 
 
 def to_events(

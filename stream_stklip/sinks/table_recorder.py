@@ -16,14 +16,15 @@ from stream_stklip.limits import MAX_JUMP_US
 from stream_stklip.observation import Observation
 from stream_stklip.sinks.atomic import check_writable
 from stream_stklip.sinks.growing_table import MAX_EVENTS, GrowingTable
-from stream_stklip.sinks.table_layout import ROW, storable, table_clock, to_events, to_rows
+from stream_stklip.sinks.table_layout import ROW, note_silence, storable, table_clock, to_events, to_rows
 from stream_stklip.sources.base import Source
-from stream_stklip.sources.table.notes import MAX_TIME_US
+from stream_stklip.sources.table.notes import MAX_TIME_US, NEVER
 
 log = logging.getLogger(__name__)
 
 MAX_QUEUED_PHOTONS = 12_000_000
 _WRITE_EVERY_S = 0.1
+_TALLY_EVERY_US = 10**6  # a table has room for only so many events
 
 
 def _merged(batches: list[Photons], watermark_us: int) -> Photons:
@@ -79,6 +80,7 @@ class TableRecorder(Source):
         self._held: list[Photons] = []
         self._gaps: list[tuple[int, int]] = []
         self._tally: Counter[str] = Counter()
+        self._silent_from_us = np.full(observation.shape, NEVER, "<i8")
         self._thread = threading.Thread(target=self._run, name="table recorder", daemon=True)
         self._thread.start()
 
@@ -152,6 +154,8 @@ class TableRecorder(Source):
             batch, closed = self._held.pop(), self._frame_start(first_us)
         if self._written_us is None:
             self._begin(closed)
+        if note_silence(self._silent_from_us, batch, closed):
+            self._table.mark_silence(self._silent_from_us)
         wild_us = max(batch.watermark_us, closed) + MAX_JUMP_US
         self._held.append(storable(batch, self._observation.good.size, closed, wild_us, self._tally))
         self._closed_us = max(closed, self._frame_start(batch.watermark_us))
@@ -170,11 +174,10 @@ class TableRecorder(Source):
 
     def _roll_over(self, start_us: int) -> None:
         path = self._next_path()
-        origin = None if self._observation.origin_us is None else self._frame_start(start_us)
-        full, self._table = (
-            self._table,
-            GrowingTable(path, replace(self._observation, origin_us=origin), self._overwrite),
-        )
+        origin = None if self._observation.origin_us is None else start_us
+        full = self._table
+        self._table = GrowingTable(path, replace(self._observation, origin_us=origin), self._overwrite)
+        self._table.mark_silence(self._silent_from_us)
         full.close()
         self.paths.append(path)
         log.warning("%s is full; recording goes on in %s", full.path, path)
@@ -191,7 +194,7 @@ class TableRecorder(Source):
         self._gaps = _coalesced(self._gaps)
         while self._written_us < goal or (last and self._tally):
             room = MAX_EVENTS - self._table.events - 64  # the rest is for the tally
-            full_us = self._frame_start(self._table.offset_us + MAX_TIME_US)
+            full_us = self._table.offset_us + MAX_TIME_US
             if self._written_us < goal and (room <= 0 or self._written_us >= full_us):
                 # After a jump of the clock, skip to where there is something to keep.
                 next_us = self._frame_start(int(photons.time_us.min(initial=goal)))
@@ -200,10 +203,10 @@ class TableRecorder(Source):
             stop = min(goal, full_us)
             if 0 <= room < len(self._gaps):
                 stop = max(min(stop, self._gaps[room][0]), self._written_us)
-            photons = self._store_until(photons, stop)
+            photons = self._store_until(photons, stop, last)
         self._held = [photons]
 
-    def _store_until(self, photons: Photons, stop_us: int) -> Photons:
+    def _store_until(self, photons: Photons, stop_us: int, last: bool) -> Photons:
         """Write up to a time, and return the later photons."""
         assert self._written_us is not None
         later = np.flatnonzero(photons.time_us >= stop_us)
@@ -212,8 +215,10 @@ class TableRecorder(Source):
             rows = np.delete(rows.view(np.complex128), later).view(ROW)  # far faster than as records
         gaps = tuple((a, min(b, stop_us)) for a, b in self._gaps if a < stop_us)
         self._gaps = [(max(a, stop_us), b) for a, b in self._gaps if b > stop_us]
-        self._table.append(rows, to_events(gaps, self._tally, self._written_us), stop_us)
-        self._tally.clear()
+        tally: Counter[str] = Counter()
+        if last or stop_us // _TALLY_EVERY_US != self._written_us // _TALLY_EVERY_US:
+            tally, self._tally = self._tally, tally
+        self._table.append(rows, to_events(gaps, tally, self._written_us), stop_us)
         self.photons_recorded += len(rows)
         self._written_us = stop_us
         return photons.select(later)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 
 import h5py
@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from stream_stklip.batches import Photons
 from stream_stklip.errors import StklipError
-from stream_stklip.sinks.atomic import atomic_path
+from stream_stklip.sinks.new_hdf5 import append_rows, new_hdf5
 from stream_stklip.sinks.table_layout import (
-    LIBVER,
     ROW,
     TABLE,
+    note_silence,
     storable,
     table_clock,
     time_keys,
@@ -25,7 +25,7 @@ from stream_stklip.sinks.table_layout import (
 )
 from stream_stklip.sinks.table_recorder import TableRecorder
 from stream_stklip.sources.base import Recording
-from stream_stklip.sources.table.notes import MAX_TIME_US, write_notes
+from stream_stklip.sources.table.notes import MAX_TIME_US, NEVER, write_notes
 from stream_stklip.sources.table.spill import SLAB_ROWS, Spill
 
 __all__ = ["TableRecorder", "write_table"]
@@ -49,6 +49,7 @@ class TableRows:
             )
         self.times = time_keys(unix_start_s, stop - self.offset_us)
         self.events: list[list[int]] = []
+        self.silent_from_us = np.full(recording.observation.shape, NEVER, "<i8")
 
     def as_read(self) -> Iterator[tuple[NDArray[np.void], NDArray[np.int32]]]:
         """Each window's rows and their pixels."""
@@ -60,6 +61,7 @@ class TableRows:
                 batch, self._recording.observation.good.size, self._recording.span_us[0], stop, tally
             )
             self.events += to_events(batch.gaps_us, tally, start)
+            note_silence(self.silent_from_us, batch, start)
             start = batch.watermark_us
             yield to_rows(photons, self.offset_us), photons.pixel
             if self._progress:
@@ -77,24 +79,6 @@ class TableRows:
                 words = spill.take(int(low), int(high))
                 key = words[:, 0].astype(np.uint64) << np.uint64(32) | words[:, 1]
                 yield words.take(np.argsort(key, kind="stable"), axis=0).view(ROW).ravel()
-
-
-@contextmanager
-def new_hdf5(path: str | Path, overwrite: bool) -> Iterator[h5py.File]:
-    """An HDF5 file that appears whole or not at all."""
-    # Through a Python file, a full disk is an ordinary OSError, and HDF5 is not left holding a broken file.
-    with (
-        atomic_path(path, overwrite) as scratch,
-        scratch.open("w+b") as stream,
-        h5py.File(stream, "w", libver=LIBVER) as file,
-    ):
-        yield file
-
-
-def append_rows(table: h5py.Dataset, rows: NDArray[np.void]) -> None:
-    if len(rows):
-        table.resize((len(table) + len(rows),))
-        table[-len(rows) :] = rows
 
 
 def new_table(
@@ -120,5 +104,7 @@ def write_table(
             append_rows(table, rows)
         write_header(file, recording.observation, source.times)
         clock = [source.offset_us, *recording.span_us, len(source.events)]
-        write_notes(file, recording.observation, clock, np.array(source.events, np.int64))
+        write_notes(
+            file, recording.observation, clock, np.array(source.events, np.int64), source.silent_from_us
+        )
         return len(table)

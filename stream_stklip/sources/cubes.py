@@ -1,10 +1,10 @@
 """Frames from other cameras and simulations: FITS, `.npy` and HDF5 cubes, and MEDIS fields."""
 
-import logging
 import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,6 @@ from stream_stklip.limits import MAX_FRAMES, check_array_shape
 from stream_stklip.observation import Observation
 from stream_stklip.sky import Sky
 from stream_stklip.sources.base import Recording
-
-log = logging.getLogger(__name__)
 
 DEFAULT_FRAME_US = 1000
 # Keys that give the time from one frame to the next, in seconds, best first.
@@ -33,6 +31,7 @@ _FRAME_TIME_KEYS = (
     "EXPOSURE",
 )
 _PIECE_BYTES = 16 << 20
+_SLAB_BYTES = 256 << 20
 _PIECE_US = 250_000
 _PROBES = 16
 
@@ -127,6 +126,22 @@ def _medis_frames(fields: Any, start: int, stop: int) -> NDArray[np.float32]:
     return images
 
 
+def _by_whole_chunks(
+    data: Any, read: Callable[[int, int], NDArray[Any]]
+) -> Callable[[int, int], NDArray[Any]]:
+    """Decompress a chunk that spans many frames once, and not again for every piece."""
+    depth = min((data.chunks or (1,))[0], _SLAB_BYTES // max(8 * math.prod(data.shape[-2:]), 1))
+    if depth < 2:
+        return read
+    slab = lru_cache(1)(lambda start: read(start, min(start + depth, len(data))))
+
+    def from_slabs(start: int, stop: int) -> NDArray[Any]:
+        firsts = range(start - start % depth, stop, depth)
+        return np.concatenate([slab(first)[max(start - first, 0) : stop - first].copy() for first in firsts])
+
+    return from_slabs
+
+
 def _hdf5_cube(path: Path, file: Any) -> _Cube:
     from stream_stklip.sources.hdf5 import find_dataset, prepare, read_attributes
 
@@ -148,12 +163,18 @@ def _hdf5_cube(path: Path, file: Any) -> _Cube:
     }
     if data.ndim == 3:
         _check_numbers(path, data.shape, data.dtype)
-        return _Cube("HDF5 cube", data.shape, lambda start, stop: data[start:stop], file.close, keys)
+        return _Cube(
+            "HDF5 cube",
+            data.shape,
+            _by_whole_chunks(data, lambda start, stop: data[start:stop]),
+            file.close,
+            keys,
+        )
     if not all(data.shape[1:4]) or data.shape[3] > 1000:
         raise StklipError(f"{path}: MEDIS fields of shape {data.shape} cannot be read")
     shape = data.shape[0], *data.shape[-2:]
     return _Cube(
-        "MEDIS fields", shape, lambda start, stop: _medis_frames(data, start, stop), file.close, keys
+        "MEDIS fields", shape, _by_whole_chunks(data, partial(_medis_frames, data)), file.close, keys
     )
 
 
@@ -170,7 +191,7 @@ def _open_hdf5(path: Path) -> _Cube:
 
 
 def _positive(keys: Mapping[str, Any], *names: str) -> float | None:
-    values = (keys.get(name) for name in names)
+    values = (keys[name] for name in names if name in keys)
     return next((v for v in values if type(v) in (int, float) and 1e-6 <= v < 1e6), None)
 
 

@@ -17,8 +17,8 @@ Paths = PathLike | Sequence[PathLike] | None
 
 _HDF5_START = b"\x89HDF\r\n\x1a\n"
 _CUBES = ("fits", "npy", "hdf5")
-_NAMES = {"table": "a photon table", "gen2": "Gen2 .bin data", "gen3": "Gen3 data"}
-_NAMES |= dict.fromkeys(_CUBES, "a cube of frames")
+KIND_NAMES = {"table": "a photon table", "gen2": "Gen2 .bin data", "gen3": "Gen3 data"}
+KIND_NAMES |= dict.fromkeys(_CUBES, "a cube of frames")
 _NOT_RECORDINGS = {
     "result": "is a result, not a recording; `stream-stklip report`, `view` or `info` opens it",
     "checkpoint": "is a checkpoint, not a recording; give the recording, with --checkpoint FILE --resume",
@@ -37,7 +37,7 @@ def _folder_kind(folder: Path) -> str:
         return "gen3"
     if any(name.endswith((".h5", ".hdf5")) for name in names):
         raise StklipError(
-            f"{folder} is a folder; name its tables ({folder}/*.h5) to join them, or use `stream-stklip batch`"
+            f"{folder} is a folder; name its tables ({folder}/*.h5) to join them, or use the batch command"
         )
     raise StklipError(f"{folder} is a folder with no recording in it (no SECONDS.bin or .payload files)")
 
@@ -89,7 +89,7 @@ def _file_kind(path: Path) -> str:
     if path.suffix == ".payload":
         raise StklipError(f"{path} is one Gen3 message; give its folder")
     raise StklipError(
-        f"{path} is not a recording: expected a photon table, Gen2 .bin or Gen3 data, or a FITS, .npy or HDF5 cube"
+        f"{path} is not a recording: not a photon table, Gen2 or Gen3 data, or a FITS, .npy or HDF5 cube"
     )
 
 
@@ -122,8 +122,10 @@ def _common_kind(paths: list[Path], kinds: list[str]) -> str:
     for path, kind in zip(paths, kinds, strict=True):
         if kind in _NOT_RECORDINGS:
             raise StklipError(f"{path} {_NOT_RECORDINGS[kind]}")
-        if _NAMES[kind] != _NAMES[kinds[0]]:
-            raise StklipError(f"{paths[0]} is {_NAMES[kinds[0]]} and {path} is {_NAMES[kind]}; give one kind")
+        if KIND_NAMES[kind] != KIND_NAMES[kinds[0]]:
+            raise StklipError(
+                f"{paths[0]} is {KIND_NAMES[kinds[0]]} and {path} is {KIND_NAMES[kind]}; give one kind"
+            )
         status = path.stat()
         if (earlier := seen.setdefault((status.st_dev, status.st_ino), path)) is not path:
             raise StklipError(f"{path} is given twice" + (f" (also as {earlier})" if earlier != path else ""))

@@ -60,9 +60,8 @@ def prepare(dataset: h5py.Dataset, max_chunk_bytes: int = _MAX_CHUNK_BYTES) -> h
 
         chunk_bytes = math.prod(dataset.chunks) * dataset.dtype.itemsize
         if chunk_bytes > max_chunk_bytes:
-            raise StklipError(
-                f"{name} has chunks of {format_bytes(chunk_bytes)}; the limit is {format_bytes(max_chunk_bytes)}"
-            )
+            limit = format_bytes(max_chunk_bytes)
+            raise StklipError(f"{name} has chunks of {format_bytes(chunk_bytes)}; the limit is {limit}")
     if math.prod(dataset.shape) and dataset.id.get_space_status() == h5py.h5d.SPACE_STATUS_NOT_ALLOCATED:
         raise StklipError(f"{name} was never written")
     return dataset

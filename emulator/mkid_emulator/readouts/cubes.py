@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stream_stklip.batches import Frames
 from stream_stklip.errors import StklipError, unknown_name
 from stream_stklip.sinks.atomic import atomic_path
-from stream_stklip.sinks.table_writer import new_hdf5
+from stream_stklip.sinks.new_hdf5 import append_rows, new_hdf5
 from stream_stklip.sources.base import Recording
 
 KINDS = ("fits", "npy", "hdf5", "medis")
@@ -73,7 +73,7 @@ def _write_flat(pieces: Pieces, path: Path, size: tuple[int, ...], fits: bool, f
 
 
 def _as_fields(piece: NDArray[Any]) -> NDArray[np.complex64]:
-    """A stand-in with the right focal intensity: an empty pupil plane, and two sources that share the light."""
+    """A stand-in with the right focal intensity: an empty pupil plane, and two sources."""
     fields = np.zeros((len(piece), 2, 1, 2, *piece.shape[1:]), np.complex64)
     amplitude = np.sqrt(piece)
     fields[:, 1, 0, 0], fields[:, 1, 0, 1] = 0.8j * amplitude, 0.6 * amplitude
@@ -102,6 +102,5 @@ def write_cube(
         if kind == "hdf5":
             data.attrs["frame_time_s"] = frame_us / 1e6
         for piece in pieces:
-            data.resize(len(data) + len(piece), axis=0)
-            data[-len(piece) :] = _as_fields(piece) if kind == "medis" else piece
+            append_rows(data, _as_fields(piece) if kind == "medis" else piece)
         return len(data)

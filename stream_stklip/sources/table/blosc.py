@@ -4,7 +4,7 @@ A pipeline chunk is 4 kB, so a call through HDF5 costs far more than the decodin
 byte k of every row together, as a plane, and a column is four planes. Every length in the file is checked.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -16,10 +16,12 @@ from stream_stklip.sources.table.chunk_index import ENTRY, MAX_ENTRIES, NODE_HEA
 Bytes = NDArray[np.uint8]
 Words = NDArray[np.uint32]
 
-_pread = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
-_memmove = types.ExternalFunction("memmove", types.uintp(types.uintp, types.uintp, types.uintp))
-_memset = types.ExternalFunction("memset", types.uintp(types.uintp, types.intc, types.uintp))
+_pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
+_memmove: Any = types.ExternalFunction("memmove", types.uintp(types.uintp, types.uintp, types.uintp))
+_memset: Any = types.ExternalFunction("memset", types.uintp(types.uintp, types.intc, types.uintp))
 _ENTRY_BYTES = ENTRY.itemsize
+_READ_AHEAD = 1 << 16
+DECODED, OTHER_KIND, DAMAGED = range(3)
 _SHUFFLED, _STORED, _BIT_SHUFFLED, _UNSPLIT, _LZ4 = 1, 2, 4, 16, 1
 
 
@@ -30,16 +32,22 @@ class Decoder(NamedTuple):
     rows: int  # in a chunk
     row_bytes: int
     leaves: NDArray[np.int64]
-    entries: NDArray[np.int64]  # of the leaf last read
-    held: NDArray[np.int64]  # the first and past-the-last chunk in `entries`
-    packed: Bytes
+    bookmark: NDArray[np.int64]  # for reading straight through
+    packed: Bytes  # part of the file
+    extent: NDArray[np.int64]  # which part
     planes: Bytes
 
 
 def make_decoder(fd: int, rows: int, row_bytes: int, leaves: NDArray[np.int64]) -> Decoder:
-    entries, held = np.empty((MAX_ENTRIES, 4), np.int64), np.zeros(2, np.int64)
-    packed, planes = np.empty(rows * row_bytes + 256, np.uint8), np.empty(rows * row_bytes, np.uint8)
-    return Decoder(fd, rows, row_bytes, leaves, entries, held, packed, planes)
+    packed, planes = np.empty(rows * row_bytes + _READ_AHEAD, np.uint8), np.empty(rows * row_bytes, np.uint8)
+    return Decoder(
+        fd, rows, row_bytes, leaves, bookmarks(1, MAX_ENTRIES)[0], packed, np.zeros(2, np.int64), planes
+    )
+
+
+def bookmarks(count: int, chunks: int) -> NDArray[np.int64]:
+    """A bookmark's first row says which chunks the other rows are the B-tree's entries for."""
+    return np.zeros((count, 1 + chunks, 4), np.int64)
 
 
 @kernel(_nrt=False)
@@ -47,7 +55,7 @@ def lz4(source: Bytes, at: int, end: int, target: Bytes, to: int, full: int) -> 
     """Decode the LZ4 block source[at:end], which must exactly fill target[to:full]."""
     first = to
     while at < end:
-        token = np.int64(source[at])
+        token: Any = np.int64(source[at])
         at += 1
         length = token >> 4
         more = length == 15
@@ -62,7 +70,7 @@ def lz4(source: Bytes, at: int, end: int, target: Bytes, to: int, full: int) -> 
         to += length
         if end - at < 2:
             break
-        back = np.int64(source[at]) | np.int64(source[at + 1]) << 8
+        back: Any = np.int64(source[at]) | np.int64(source[at + 1]) << 8
         at += 2
         length = (token & 15) + 4
         more = length == 19
@@ -87,55 +95,58 @@ def lz4(source: Bytes, at: int, end: int, target: Bytes, to: int, full: int) -> 
 
 
 @kernel(_nrt=False, inline="always")
-def _word(data: Bytes, at: int) -> int:
+def _word(data: Bytes, at: int) -> Any:
     a, b, c, d = np.int64(data[at]), np.int64(data[at + 1]), np.int64(data[at + 2]), np.int64(data[at + 3])
     return a | b << 8 | c << 16 | d << 24
 
 
 @kernel(_nrt=False)
-def unpack(packed: Bytes, size: int, filtered: bool, planes: Bytes, rows: int, columns: int) -> bool:
-    """Fill the planes of the columns whose bits are set. False if the chunk is damaged or of another kind."""
+def unpack(packed: Bytes, size: int, filtered: bool, planes: Bytes, rows: int, columns: int) -> int:
+    """Fill the planes of the columns whose bits are set."""
     total = len(planes)
     row_bytes = total // rows
-    if filtered and (size < 16 or packed[0] != 2 or _word(packed, 4) != total):
-        return False
-    flags = packed[2]
-    if not filtered or flags & _STORED:
+    if filtered and (size < 16 or _word(packed, 4) != total or _word(packed, 12) > size):
+        return DAMAGED
+    flags = packed[2] if filtered else _STORED
+    if flags & _STORED:
         at = 16 if filtered else 0
         if size != at + total:
-            return False
+            return DAMAGED
         for plane in range(row_bytes):
             for row in range(rows):
                 planes[plane * rows + row] = packed[at + row * row_bytes + plane]
-        return True
-    if flags >> 5 != _LZ4 or flags & (_SHUFFLED | _BIT_SHUFFLED) != _SHUFFLED:
-        return False
-    if size < 20 or packed[3] != row_bytes or _word(packed, 8) != total:
-        return False
+        return DECODED
+    if size < 20 or not 0 < _word(packed, 8) <= total:
+        return DAMAGED
+    if packed[0] != 2 or flags >> 5 != _LZ4 or flags & (_SHUFFLED | _BIT_SHUFFLED) != _SHUFFLED:
+        return OTHER_KIND
+    if packed[3] != row_bytes or _word(packed, 8) != total:
+        return OTHER_KIND
     split = not flags & _UNSPLIT and row_bytes <= 16 and rows >= 128
     length = rows if split else total
     at = _word(packed, 16)
     for stream in range(row_bytes if split else 1):
         if at + 4 > size:
-            return False
+            return DAMAGED
         stored = _word(packed, at)
         at += 4
         if stored > size - at:
-            return False
+            return DAMAGED
         if not split or columns >> (stream >> 2) & 1:
             to = stream * length
             if stored == length:
                 _memmove(planes.ctypes.data + np.uintp(to), packed.ctypes.data + np.uintp(at), length)
             elif not lz4(packed, at, at + stored, planes, to, to + length):
-                return False
+                return DAMAGED
         at += stored
-    return True
+    return DECODED
 
 
 @kernel(_nrt=False)
-def load_chunk(decoder: Decoder, chunk: int, ahead: int, columns: int) -> bool:
-    """Decode a chunk into `planes`. The addresses of up to `ahead` chunks are fetched at once."""
-    fd, rows, _, leaves, entries, held, packed, planes = decoder
+def load_chunk(decoder: Decoder, bookmark: NDArray[np.int64], chunk: int, ahead: int, columns: int) -> int:
+    """Decode a chunk into `planes`. System calls cost most, so `ahead` more bytes are read with it."""
+    fd, rows, _, leaves, _, packed, extent, planes = decoder
+    held, entries = bookmark[0], bookmark[1:]
     if not held[0] <= chunk < held[1]:
         leaf, past = 0, leaves.shape[1] - 1
         while past - leaf > 1:
@@ -144,18 +155,22 @@ def load_chunk(decoder: Decoder, chunk: int, ahead: int, columns: int) -> bool:
                 leaf = middle
             else:
                 past = middle
-        size = min(leaves[0, past] - chunk, ahead) * _ENTRY_BYTES
+        size = min(leaves[0, past] - chunk, len(entries)) * _ENTRY_BYTES
         address = leaves[1, leaf] + NODE_HEADER_BYTES + (chunk - leaves[0, leaf]) * _ENTRY_BYTES
         if size <= 0 or _pread(fd, entries.ctypes.data, size, address) != size:
-            return False
+            return DAMAGED
         held[0], held[1] = chunk, chunk + size // _ENTRY_BYTES
     entry = chunk - held[0]
     size, filtered = entries[entry, 0] & 0xFFFFFFFF, entries[entry, 0] >> 32 == 0
-    if entries[entry, 1] != chunk * rows or size > len(packed):
-        return False
-    if _pread(fd, packed.ctypes.data, size, entries[entry, 3]) != size:
-        return False
-    return unpack(packed, size, filtered, planes, rows, columns)
+    address = entries[entry, 3]
+    if entries[entry, 1] != chunk * rows or size > len(packed) or not 0 < address < 1 << 62:
+        return DAMAGED
+    if address < extent[0] or address + size > extent[1]:
+        got = _pread(fd, packed.ctypes.data, min(size + ahead, len(packed)), address)
+        extent[0], extent[1] = address, address + got
+        if got < size:
+            return DAMAGED
+    return unpack(packed[address - extent[0] :], size, filtered, planes, rows, columns)
 
 
 @kernel(_nrt=False)
@@ -168,15 +183,16 @@ def unshuffle(planes: Bytes, rows: int, column: int, first: int, out: Words) -> 
 
 
 @kernel(_nrt=False)
-def read_rows(decoder: Decoder, row: int, columns: NDArray[np.int64], wanted: int, out: Words) -> bool:
+def read_rows(decoder: Decoder, row: int, columns: NDArray[np.int64], wanted: int, out: Words) -> int:
     """Fill out[column, row] from the given row on. `wanted` has a bit set for each of the columns."""
     done, rows = np.int64(0), decoder.rows
     while done < out.shape[1]:
         chunk, first = divmod(row + done, rows)
         count = min(rows - first, out.shape[1] - done)
-        if not load_chunk(decoder, chunk, np.int64(MAX_ENTRIES), wanted):
-            return False
+        outcome = load_chunk(decoder, decoder.bookmark, chunk, np.int64(_READ_AHEAD), wanted)
+        if outcome != DECODED:
+            return outcome
         for i in range(len(columns)):
             unshuffle(decoder.planes, rows, columns[i], first, out[i, done : done + count])
         done += count
-    return True
+    return DECODED

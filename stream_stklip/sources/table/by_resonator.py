@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stream_stklip.errors import StklipError
 from stream_stklip.jit import kernel
-from stream_stklip.sources.table.blosc import Decoder, load_chunk, unshuffle
+from stream_stklip.sources.table.blosc import DECODED, Decoder, bookmarks, load_chunk, unshuffle
 from stream_stklip.sources.table.rows import Rows, Words
 from stream_stklip.sources.table.survey import SLOT_US, Survey
 from stream_stklip.sources.table.windows import Window
@@ -27,7 +27,7 @@ def _seek(decoder: Decoder, cursors: NDArray[np.int64], place: int, start_us: in
         low, high = cursors[run, _NEXT] // rows, (cursors[run, _END] - 1) // rows
         while low < high:
             middle = (low + high + 1) >> 1
-            if not load_chunk(decoder, middle, np.int64(1), 1 << place):
+            if load_chunk(decoder, decoder.bookmark, middle, np.int64(0), 1 << place) != DECODED:
                 return False
             unshuffle(decoder.planes, rows, place, np.int64(0), word)
             if word[0] < start_us:
@@ -42,6 +42,7 @@ def _seek(decoder: Decoder, cursors: NDArray[np.int64], place: int, start_us: in
 def _advance(
     decoder: Decoder,
     cursors: NDArray[np.int64],
+    marks: NDArray[np.int64],
     caches: Words,
     places: NDArray[np.int64],
     wanted: int,
@@ -62,8 +63,7 @@ def _advance(
                     break
                 chunk, first = divmod(cursor[_NEXT], rows)
                 head, filled = 0, min(rows - first, cursor[_END] - cursor[_NEXT])
-                ahead = min((cursor[_END] - 1) // rows - chunk + 1, 8)
-                if not load_chunk(decoder, chunk, ahead, wanted):
+                if load_chunk(decoder, marks[run], chunk, np.int64(0), wanted) != DECODED:
                     return -1
                 for i in range(len(places)):
                     unshuffle(decoder.planes, rows, places[i], first, caches[run, i, :filled])
@@ -102,6 +102,7 @@ class ByResonator:
         self._cursors[:, _NEXT] = runs[:, 0]
         self._cursors[:, _END] = np.append(runs[1:, 0], rows.header.rows)
         self._cursors[:, _PIXEL] = rows.header.pixel_map.pixels(runs[:, 1].astype(np.uint32))
+        self._marks = bookmarks(len(runs), 7)
         self._caches = np.empty((len(runs), len(self._places), rows.chunk_rows), np.uint32)
         if start_us and not _seek(decoder, self._cursors, self._places[0], start_us, np.empty(1, np.uint32)):
             raise self._changed()
@@ -113,7 +114,7 @@ class ByResonator:
         room = int(self._counts[start_us // SLOT_US : -(-stop_us // SLOT_US)].sum())
         time, pixel = np.empty(room, np.int64), np.empty(room, np.int32)
         extras = np.empty((len(self._places) - 1, room), np.uint32)
-        state = self._decoder, self._cursors, self._caches, self._places, self._wanted
+        state = self._decoder, self._cursors, self._marks, self._caches, self._places, self._wanted
         count = _advance(*state, start_us, stop_us, time, pixel, extras)
         whole_slots = start_us % SLOT_US == stop_us % SLOT_US == 0
         if count < 0 or (whole_slots and count != room):

@@ -22,7 +22,7 @@ _SITES = {
     ("clay", "baade", "magellan", "campanas"): (-29.0146, -70.6926),
     ("lick", "shane"): (37.3433, -121.6367),
 }
-_SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,3})[:hd ]\s*(\d{1,2})(?:[:m ]\s*(\d{1,2}(?:\.\d*)?)s?)?")
+_SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,3})[:hd ]\s*(\d{1,2})(?:[:m ]\s*(\d{1,2}(?:\.\d*)?)s?|m)?")
 
 
 def _value(keys: Keys, name: str) -> Any:
@@ -123,9 +123,10 @@ def keys_from_observation(observation: Observation) -> dict[str, Any]:
     keys["wavecal"] = "calibrated at the source" if observation.has_wavelengths else ""
     # The pipeline makes images for these two names only.
     keys["INSTRUME"] = "XKID" if observation.instrument.upper() in ("XKID", "DARKNESS") else "MEC"
-    keys |= {
-        name: value for name, value in (("OBJECT", observation.target), ("TELESCOP", sky.telescope)) if value
-    }
+    for name, words in (("OBJECT", observation.target), ("TELESCOP", sky.telescope)):
+        if words:
+            # These go on into FITS headers, which take only printable ASCII.
+            keys[name] = re.sub("[^ -~]", "?", words[:1000])
     if (scale := sky.plate_scale_mas) is not None:
         keys["E_PLTSCL"] = scale / 1e3 if 0.1 < scale <= 1e3 else scale if scale > 1 else scale / 3.6e6
     if sky.device_angle_deg is not None:

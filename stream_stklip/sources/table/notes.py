@@ -18,6 +18,7 @@ GROUP = "stream_stklip"
 VERSION = 1
 # An event is (GAP, start, stop) or (index of a counter's name, time, count), on the source's clock.
 GAP = -1
+NEVER = 2**63 - 1
 MAX_TIME_US = 4294 * 10**6  # the last whole second that a table's 32-bit times reach
 
 
@@ -28,6 +29,8 @@ class Notes:
     span_us: tuple[int, int]  # what was recorded in full, on the source's clock
     gaps_us: NDArray[np.int64]  # [gap, (start, stop)]
     tallies: dict[str, NDArray[np.int64]]  # [event, (time, count)]
+    silent_from_us: NDArray[np.int64] | None  # [y, x]: when each pixel's board fell silent, or NEVER
+    grown: bool  # written live, with room kept for more events
 
     def amend(self, header: Observation) -> Observation:
         """The observation as it was given to the writer, but for what has since been edited in the header."""
@@ -48,7 +51,11 @@ class Notes:
 
 
 def write_notes(
-    file: h5py.File, observation: Observation, clock: list[int], events: NDArray[np.int64]
+    file: h5py.File,
+    observation: Observation,
+    clock: list[int],
+    events: NDArray[np.int64],
+    silent_from_us: NDArray[np.int64] | None = None,
 ) -> None:
     """`clock` is the offset, the span's start and stop, and the number of events in use."""
     group = file.create_group(GROUP)
@@ -60,6 +67,9 @@ def write_notes(
         group["psf_cps"] = arrays["psf_cps"]
     group["clock"] = np.array(clock, "<i8")
     group["events"] = events.astype("<i8").reshape(-1, 3)
+    group["silent_from_us"] = (
+        np.full(observation.shape, NEVER, "<i8") if silent_from_us is None else silent_from_us
+    )
 
 
 def read_notes(file: h5py.File, good: NDArray[np.bool_]) -> Notes | None:
@@ -71,7 +81,8 @@ def read_notes(file: h5py.File, good: NDArray[np.bool_]) -> Notes | None:
             f"{file.filename} has stream-stklip notes of version {version}, and this release reads "
             f"version {VERSION}; upgrade stream-stklip"
         )
-    found = {name: find_dataset(file, f"{GROUP}/{name}") for name in ("json", "psf_cps", "clock", "events")}
+    names = "json", "psf_cps", "clock", "events", "silent_from_us"
+    found = {name: find_dataset(file, f"{GROUP}/{name}") for name in names}
     parts = {name: np.asarray(read_small(part)) for name, part in found.items() if part is not None}
     try:
         document = json.loads(parts["json"].tobytes())
@@ -81,10 +92,20 @@ def read_notes(file: h5py.File, good: NDArray[np.bool_]) -> Notes | None:
     offset, start, stop, used = map(int, parts["clock"])
     if max(abs(offset), abs(start)) > 2**61 or not start <= stop <= offset + 2**32 or start < offset:
         raise ValueError(f"/{GROUP}/clock is out of range")
-    events = parts["events"].astype(np.int64).reshape(-1, 3)[:used]
+    room = parts["events"].astype(np.int64).reshape(-1, 3)
+    events = room[:used]
     tallies = {
         name: events[events[:, 0] == code, 1:]
         for code, name in enumerate(document["counters"])
         if name in COUNTERS and code in events[:, 0]
     }
-    return Notes(observation, offset, (start, stop), events[events[:, 0] == GAP, 1:], tallies)
+    silent = parts.get("silent_from_us", np.array(NEVER)).astype(np.int64)
+    return Notes(
+        observation=observation,
+        offset_us=offset,
+        span_us=(start, stop),
+        gaps_us=events[events[:, 0] == GAP, 1:],
+        tallies=tallies,
+        silent_from_us=silent.reshape(good.shape) if (silent < NEVER).any() else None,
+        grown=used < len(room),
+    )

@@ -82,10 +82,8 @@ def _from_text(beammap: Path) -> PixelMap:
     from stream_stklip.sources.beammap import read_beammap
 
     rows = read_beammap(beammap)
-    ny, nx = rows.good.shape
-    inside = (rows.x >= 0) & (rows.x < nx) & (rows.y >= 0) & (rows.y < ny)
-    res_ids = np.full((ny, nx), -1, np.int64)
-    res_ids[rows.y[inside], rows.x[inside]] = rows.ids[inside]
+    res_ids = np.full(rows.good.shape, -1, np.int64)
+    res_ids[rows.y, rows.x] = rows.ids
     return PixelMap(res_ids, rows.good)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from stream_stklip.batches import Photons
 from stream_stklip.limits import check_memory
 from stream_stklip.sources.base import Recording
+from stream_stklip.sources.table.by_resonator import ByResonator
 from stream_stklip.sources.table.header import TableHeader, read_header
 from stream_stklip.sources.table.rows import Rows
 from stream_stklip.sources.table.survey import SLOT_US, Survey, survey
@@ -45,7 +46,7 @@ class TableRecording(Recording):
         end = header.offset_us + self._survey.end_us
         self.span_us = start, max(stop, end) if header.notes or end else header.stated_span_us[1]
         self._gaps = header.notes.gaps_us if header.notes else np.empty((0, 2), np.int64)
-        if header.notes and end > stop:
+        if header.notes and header.notes.grown and end > stop:
             # The recorder was killed between adding these rows and saying how far they reach.
             self._gaps = np.vstack([self._gaps, [stop, end]])
         self._tallies = dict(header.notes.tallies) if header.notes else {}
@@ -77,8 +78,6 @@ class TableRecording(Recording):
     def _windows(self, extras: tuple[str, ...], start_us: int) -> Windows:
         rows = self._open()
         if self._method == "by resonator" and rows.direct:
-            from stream_stklip.sources.table.by_resonator import ByResonator
-
             return ByResonator(rows, self._survey, extras, start_us)
         if self._method == "by block":
             return ByBlock(rows, self._survey, extras, start_us)
@@ -118,14 +117,19 @@ class TableRecording(Recording):
             and (role != "wavelength" or self.observation.has_wavelengths)
         )
         windows = self._windows(extras, start - offset)
+        silent_from = self.header.notes.silent_from_us if self.header.notes else None
+        dropouts = [] if silent_from is None else np.unique(silent_from).tolist()
         while start < end:
-            stop = min(self._window_end(start - offset) + offset, end)
+            stop = min(self._window_end(start - offset) + offset, end, *(t for t in dropouts if t > start))
+            silent = silent_from <= start if silent_from is not None and dropouts[0] <= start else None
             time, pixel, words = windows.take(min(start - offset, last), min(stop - offset, last))
             if offset:
                 time += offset
             columns = dict(zip(extras, words.view(np.float32), strict=True))
             losses = self._losses(start, stop)
-            yield Photons(time, pixel, stop, columns.get("wavelength"), columns.get("weight"), *losses)
+            yield Photons(
+                time, pixel, stop, columns.get("wavelength"), columns.get("weight"), *losses, silent
+            )
             start = stop
 
     def describe(self) -> dict[str, object]:

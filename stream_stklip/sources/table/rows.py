@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,18 +10,14 @@ from numpy.typing import NDArray
 from stream_stklip.errors import StklipError
 from stream_stklip.limits import MAX_DECOMPRESSED_BYTES
 from stream_stklip.sources.hdf5 import open_file, prepare, reading
+from stream_stklip.sources.table.blosc import DAMAGED, DECODED, Decoder, make_decoder, read_rows
 from stream_stklip.sources.table.chunk_index import find_leaves
 from stream_stklip.sources.table.header import TableHeader
-
-if TYPE_CHECKING:
-    from stream_stklip.sources.table.blosc import Decoder
 
 # [column, row]. Wavelengths and weights are float32, seen as words so that one array holds all.
 Words = NDArray[np.uint32]
 
 BLOSC_FILTER = 32001
-# Below this, h5py is done before the kernels have loaded.
-MIN_DIRECT_ROWS = 500_000
 _MAX_DIRECT_CHUNK_ROWS = 1 << 16
 _OUT_OF_RANGE = 2**32 - 1
 
@@ -60,8 +55,7 @@ class Rows:
         kinds = {"res_id": "<u4", "time": "<u4", "wavelength": "<f4", "weight": "<f4"}
         fields = [(self._dtype.fields[name], kinds[role]) for role, name in self.header.columns.items()]
         return (
-            self.header.rows >= MIN_DIRECT_ROWS
-            and filters == [BLOSC_FILTER]
+            filters == [BLOSC_FILTER]
             and self.chunk_rows <= _MAX_DIRECT_CHUNK_ROWS
             and self._dtype.itemsize <= 128
             and all(field[0] == kind and field[1] % 4 == 0 for field, kind in fields)
@@ -74,12 +68,10 @@ class Rows:
         """Whether our kernels have decoded every chunk asked for so far."""
         return self._leaves is not None
 
-    def decoder(self) -> "Decoder | None":
+    def decoder(self) -> Decoder | None:
         leaves = self._leaves
         if leaves is None:
             return None
-        from stream_stklip.sources.table.blosc import make_decoder
-
         return make_decoder(self._raw.fileno(), self.chunk_rows, self._dtype.itemsize, leaves)
 
     def places(self, roles: Sequence[str]) -> tuple[NDArray[np.int64], int]:
@@ -90,10 +82,13 @@ class Rows:
     def read(self, start: int, stop: int, roles: Sequence[str]) -> Words:
         out = np.empty((len(roles), stop - start), np.uint32)
         if (decoder := self.decoder()) is not None:
-            from stream_stklip.sources.table.blosc import read_rows
-
-            if read_rows(decoder, start, *self.places(roles), out):
+            outcome = read_rows(decoder, start, *self.places(roles), out)
+            if outcome == DECODED:
                 return out
+            if outcome == DAMAGED:
+                raise StklipError(
+                    f"{self.header.path} is damaged: rows {start} to {stop} cannot all be decoded"
+                )
             self._leaves = None
         with reading(self.header.path):
             self._check()

@@ -15,7 +15,7 @@ SLAB_ROWS = 2_000_000
 class Spill:
     """Takes rows [row, word], each with a key, and gives them back by range of keys, in the order added.
 
-    Each slab of rows is stored sorted by key, after a list of where each key starts. The last stays in memory.
+    Each slab of rows is stored sorted by key, after a list of where each key starts. The last is not stored.
     """
 
     def __init__(self, words: int, folder: Path | None = None) -> None:
