@@ -9,7 +9,7 @@ import numpy as np
 from stream_stklip.batches import Photons
 from stream_stklip.observation import Observation
 from stream_stklip.sources.base import Feed
-from stream_stklip.sources.boards import NEVER_US, LiveWindows
+from stream_stklip.sources.boards import NEVER_US, Ledger, LiveWindows
 from stream_stklip.sources.gen2.folder import PROBE_BYTES, SPILL_US, Calendar
 from stream_stklip.sources.gen2.follower import Follower, Piece
 from stream_stklip.sources.gen2.packets import (
@@ -127,9 +127,11 @@ class Gen2Feed(Feed):
         if time_us <= max(self._settled_us, self._first_us):
             return
         if self._watch is None:
-            self._watch = Watch(
-                self._first_us, self._ledger, lambda board: board_pixels(board, self._board_of, self._beammap)
+            roster = Watch(
+                self._first_us, Ledger(), lambda board: board_pixels(board, self._board_of, self._beammap)
             )
+            roster.advance(self._unwatched, min(self._head_us, self._first_us + SPILL_US))
+            self._watch = roster.again(self._first_us, self._ledger, learn=True)
         self._watch.advance(self._unwatched, time_us)
         self._unwatched = self._unwatched[self._unwatched[:, TIME] >= self._watch.tick * TICK_US]
         self._settled_us = time_us

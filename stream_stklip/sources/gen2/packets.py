@@ -105,12 +105,14 @@ def _scan(
         following = end
         if time_us == NO_TIME or at_end or _header_time(data, end, start_us, stop_us, zeros_us) == NO_TIME:
             # Look for the next good header at every byte: the word boundary may have been lost.
-            following, after_us = at + (1 if time_us == NO_TIME else 8), NO_TIME
+            following, after_us = at + 1, NO_TIME
             while following + 8 <= size:
                 after_us = _header_time(data, following, start_us, stop_us, zeros_us)
                 if after_us != NO_TIME:
                     break
                 following += 1
+            if following < at + 8 and after_us != NO_TIME:
+                time_us = NO_TIME  # the header itself was cut
             if after_us == NO_TIME:
                 if at_end and not final:
                     following = end

@@ -225,7 +225,7 @@ class Gen2Recording(Recording):
             yield Photons.none(end)
             return
         ledger, entered, dark = Ledger(self._warnings), set(), False
-        watch = self._roster.fixed(max(first, now - MEMORY_US), ledger)
+        watch = self._roster.again(max(first, now - MEMORY_US), ledger, learn=False)
         while now < end:
             until = window_end(now)
             if dark:

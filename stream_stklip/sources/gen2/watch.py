@@ -102,12 +102,12 @@ class Watch:
     def watched(self) -> NDArray[np.bool_]:
         return self._state[:, _WATCHED] > 0
 
-    def fixed(self, start_us: int, ledger: Ledger) -> "Watch":
-        """A watch over the boards that this one has come to know, and no others, from another time."""
+    def again(self, start_us: int, ledger: Ledger, learn: bool) -> "Watch":
+        """A watch from another time over the boards that this one knows, and with `learn` over new ones."""
         watch = Watch(start_us, ledger, self._pixels_of)
         watch._state[:, [_WATCHED, _TRUSTED]] = self._state[:, [_WATCHED, _TRUSTED]]
         watch._state[:, _MISSING] = _DROPOUT_TICKS
-        watch._learn, watch._away = False, self._away
+        watch._learn, watch._away = learn, self._away
         return watch
 
     def advance(self, packets: Table, stop_us: int) -> None:

@@ -106,20 +106,26 @@ class BoardClock:
 
     def decide(self, last: bool) -> list[Run]:
         """Judge what is held back when nothing follows it: for now, or, if `last`, for good."""
-        if not self._suspects:
-            return []
-        chains = [self._chain(run) for run in self._suspects]
-        if self.now_us is not None:
-            near = [chain for chain in chains if 0 <= self._step_us(chain[0]) <= MAX_JUMP_US]
-            if near and last:
-                return self._jump(max(near, key=_size))
-        chain = max(chains, key=_size)
-        if _size(chain) >= _CROWD or (last and self._shared.head_us == -NEVER_US):
-            return self._jump(chain)
+        believed = []
+        while chains := [chain for chain in map(self._chain, self._suspects) if self._will_do(chain, last)]:
+            believed += self._jump(max(chains, key=_size))
         if last:
             self._count_wild(_size(self._suspects))
             self._suspects = []
-        return []
+        return believed
+
+    def _will_do(self, chain: list[Run], last: bool) -> bool:
+        if _size(chain) >= _CROWD or not last:
+            return _size(chain) >= _CROWD
+        if self.now_us is not None:
+            return -NEAR_US <= self._step_us(chain[0]) <= MAX_JUMP_US
+        # A board's only few photons are weighed against the other boards', if there are any.
+        shared, stamp = self._shared, chain[0].earliest_stamp + self._shared.offset_us
+        if shared.head_us == -NEVER_US:
+            return True
+        return (
+            shared.first_us - shared.head_us - MAX_JUMP_US <= _shortest(stamp - shared.head_us) <= MAX_JUMP_US
+        )
 
     @staticmethod
     def _follows(run: Run, time_us: int, offset_us: int) -> bool:
@@ -138,14 +144,20 @@ class BoardClock:
         return chain
 
     def _jump(self, chain: list[Run]) -> list[Run]:
-        suspects, self._suspects = self._suspects, []
+        end = self._suspects.index(chain[-1]) + 1
+        suspects, self._suspects = self._suspects[:end], self._suspects[end:]
+        before = suspects[: suspects.index(chain[0])]
         if self.now_us is None:
+            # The stream may have begun with light and then a long darkness.
+            for run in reversed(before):
+                ahead_us = _shortest(chain[0].earliest_stamp - run.earliest_stamp)
+                if len(run.words) >= _CROWD and 0 <= ahead_us <= _LONGEST_DARK_US:
+                    chain = [run, *chain]
             self._start(chain[0])
         elif not -NEAR_US <= self._step_us(chain[0]) <= _LONGEST_DARK_US:
             self._restart(chain[0], self.now_us)
         else:
             # Lone photons in the dark are real if they came in their turn.
-            before = suspects[: suspects.index(chain[0])]
             chain = [run for run in before if 0 <= self._step_us(run) <= self._step_us(chain[0])] + chain
         believed = [self._believe(run) for run in chain]
         self._count_wild(_size(suspects) - _size(chain))

@@ -16,6 +16,7 @@ _SLOT_US = 250
 _STEP = 1000  # slots over which rates are measured
 _IMPOSSIBLE = 30.0  # minus the logarithm of a chance
 _STILL_BRIGHT = 0.25
+_FLASH_SLOTS = 16  # so many slots with photons say nothing of a rate
 _FEWEST_WITNESSES = 10  # photons
 # Captures are started one board at a time; so much of a late start is a gap.
 LEAD_IN_US = 5_000_000
@@ -23,7 +24,7 @@ LEAD_IN_US = 5_000_000
 
 def _surprise(heard: NDArray[np.int64] | int, slots: NDArray[np.int64] | int) -> NDArray[np.float64]:
     """How unlikely one empty slot is. Counting slots, not photons, keeps a flash from raising it."""
-    return -np.log1p(-np.minimum(heard / (slots + 16), 0.99))
+    return -np.log1p(-np.clip((heard - _FLASH_SLOTS) / (slots + 1), 0, 0.99))
 
 
 @dataclass
@@ -86,6 +87,10 @@ class RollCall:
         reached = []
         for history, finished in zip(self._histories, ended, strict=True):
             if history.first is None:
+                # A board's first photons must show its rate before the time without them can be judged.
+                if len(history.slots) and until < history.slots[0] + _STEP // 4 and not all(ended):
+                    reached.append(start if history.cursor is None else history.cursor)
+                    continue
                 self._lead_in(history, start, until, finished)
             reached.append(until if history.first is None else self._follow(history, until, all(ended)))
         for history in self._histories:
