@@ -68,7 +68,7 @@ class Publisher:
         """Without the parts that grow with the run or the rank."""
         if not self.wants("result"):
             return
-        first = max(len(result.light_curve) - LIGHT_CURVE_TAIL, 0)
+        light_curve = result.light_curve[-LIGHT_CURVE_TAIL:]
         extras = {
             name: array.astype(np.float32) if name == "modes" else array
             for name, array in result.extras.items()
@@ -76,9 +76,9 @@ class Publisher:
         }
         brief = replace(
             result,
-            light_curve=result.light_curve[first:],
-            frame_state=result.frame_state[first:],
-            attrs=result.attrs | {"light_curve_first_frame": first},
+            light_curve=light_curve,
+            frame_state=result.frame_state[-LIGHT_CURVE_TAIL:],
+            attrs=result.attrs | {"light_curve_first_frame": result.attrs["frames"] - len(light_curve)},
             extras=extras,
         )
         self._send("result", *to_parts(brief))

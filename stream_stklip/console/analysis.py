@@ -1,0 +1,68 @@
+"""What the console measures on a result: SNR, candidates and detection limits."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stream_stklip.result import Image, Result
+from stream_stklip.science.contrast import contrast_curve
+from stream_stklip.science.photometry import snr_map
+from stream_stklip.science.products import search, star_flux
+from stream_stklip.science.psf import Star
+from stream_stklip.sinks.result_parts import frame_pieces
+
+StarOptions = dict[str, Any]  # the keywords of `Star.of`
+
+_SAVED_FRAME_STEPS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    snr: Image  # of the calibrated image
+    residual_snr: Image  # of the running average
+    candidates: list[dict[str, Any]] = field(default_factory=list)
+    limits: dict[str, Any] = field(default_factory=dict)  # separation_lod, calibrated, raw
+    is_contrast: bool = False  # whether fluxes are over the star's; otherwise they are in counts per second
+
+
+def exposure_s(result: Result) -> float:
+    return float(result.attrs.get("frames_valid", result.attrs["frames"])) * result.bin_s
+
+
+def can_measure(result: Result) -> bool:
+    known = np.isfinite(result.center).all() and 0.5 <= result.resolution_px <= min(result.good.shape) / 2
+    return bool(known and np.isfinite(result.calibrated).any())
+
+
+def analyse(result: Result, star_options: StarOptions) -> Analysis:
+    if not can_measure(result):
+        nothing = np.full(result.good.shape, np.nan)
+        return Analysis(nothing, nothing)
+    center, resolution_px = result.center, result.resolution_px
+    star = Star.of(result.observation.truth, resolution_px, **star_options)
+    found, unit = search(result), star_flux(result, star)
+    limits = {}
+    for name, image in (("calibrated", result.calibrated), ("raw", result.mean)):
+        curve = contrast_curve(np.where(found.blank, np.nan, image), center, resolution_px, unit)
+        limits |= {name: curve.limit, "separation_lod": curve.separation_px / resolution_px}
+    candidates = [
+        asdict(c)
+        | {"secure": c.secure, "separation_lod": c.separation_px / resolution_px, "flux": c.flux / unit}
+        for c in found.candidates
+    ]
+    residual_snr = snr_map(result.residual_mean, center, resolution_px)
+    return Analysis(found.snr, residual_snr, candidates, limits, bool(star.origin))
+
+
+def saved_frame_snr(result: Result) -> Iterator[tuple[float, Image]]:
+    """The SNR map of the saved frames' mean as it builds up, unless the field moves across them."""
+    if result.residuals is None or result.attrs.get("derotated") or not can_measure(result):
+        return
+    total, done = np.zeros(result.good.shape), 0
+    for end in np.unique(np.linspace(0, len(result.residuals), _SAVED_FRAME_STEPS + 1).astype(int))[1:-1]:
+        for _, piece in frame_pieces(result.residuals[done:end]):
+            total += piece.sum(axis=0, dtype=float)
+        done = int(end)
+        yield done * result.bin_s, snr_map(total / done, result.center, result.resolution_px)

@@ -1,0 +1,169 @@
+"""The page in real headless Chromium."""
+
+import os
+import shutil
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from support.console import StandIn, served
+from support.processes import PATIENCE_S, free_address
+from support.results import BAD_PIXEL, PLANET, made_up_result
+
+from stream_stklip.console.following import FileFollower, LiveFollower
+from stream_stklip.sinks.result_file import write_result
+
+PANELS = ("raw", "residual", "average", "calibrated", "snr")
+OFFLINE = (
+    "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update "
+    "--disable-sync"
+)
+SHAPE = (40, 44)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    names = ("chromium", "chromium-browser", "google-chrome")
+    if not (path := next(filter(None, map(shutil.which, names)), None)):
+        give_up = pytest.fail if os.environ.get("STKLIP_REQUIRE_BROWSER") == "1" else pytest.skip
+        give_up("no Chromium on PATH, so the console's page is not tested")
+    expect.set_options(timeout=1000 * PATIENCE_S)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=OFFLINE.split())
+
+
+@pytest.fixture
+def page(browser):
+    page, errors, hosts = browser.new_page(viewport={"width": 1366, "height": 768}), [], set()
+    page.set_default_timeout(1000 * PATIENCE_S)
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("console", lambda line: errors.append(line.text) if "Policy" in line.text else None)
+    # The page's loop outlives a failed request by catching everything, so its own faults show only here.
+    page.on("console", lambda line: errors.append(line.text) if is_script_fault(line) else None)
+    page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
+    yield page
+    page.close()
+    assert not errors
+    assert hosts == {"127.0.0.1"}
+
+
+def is_script_fault(line):
+    return (
+        line.type == "warning"
+        and line.text.startswith(("TypeError", "RangeError", "ReferenceError"))
+        and "fetch" not in line.text
+    )
+
+
+def on_canvas(page, panel, pixel):
+    """Where a pixel is in an unzoomed panel: centred, with y upwards."""
+    box = page.locator(f"#{panel} .image").bounding_box()
+    scale = min(box["width"] / SHAPE[1], box["height"] / SHAPE[0])
+    return {
+        "x": box["width"] / 2 + (pixel[0] + 0.5 - SHAPE[1] / 2) * scale,
+        "y": box["height"] / 2 - (pixel[1] + 0.5 - SHAPE[0] / 2) * scale,
+    }
+
+
+def colour_at(page, panel, pixel):
+    read = "(canvas, {x, y}) => [...canvas.getContext('2d').getImageData(x, y, 1, 1).data.slice(0, 3)]"
+    return page.locator(f"#{panel} .image").evaluate(read, on_canvas(page, panel, pixel))
+
+
+def pixels_in(page, figure, rgb):
+    count = """(canvas, rgb) => {
+        const { data } = canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height);
+        const near = (i) => rgb.every((value, c) => Math.abs(data[i + c] - value) < 9);
+        return data.filter((_, i) => i % 4 == 0 && data[i + 3] > 200 && near(i)).length;
+    }"""
+    return page.locator(f"#{figure} canvas").first.evaluate(count, rgb)
+
+
+def test_images_plots_and_pointer(page):
+    address, result = free_address(), made_up_result(4000)
+    raw = np.zeros(SHAPE)
+    raw[30, 10] = 17
+    with served(LiveFollower(address, {})) as url, StandIn(address) as processor:
+        page.goto(url)
+        processor.send("result", made_up_result(1000))
+        expect(page.locator("#candidates tr.secure")).to_have_count(1)
+        processor.send("result", result)
+        processor.send("glance", 123, raw, raw / 2, result.residual_mean)
+        expect(page.locator("#raw figcaption")).to_contain_text("#123")
+        expect(page.locator("#track figcaption")).to_contain_text("x {}, y {}".format(*PLANET))
+        assert page.evaluate("document.documentElement.scrollHeight") == 768
+        assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(11, 14, 19)"
+
+        dark, bad, bright = (colour_at(page, "raw", pixel) for pixel in ((35, 35), BAD_PIXEL, (10, 30)))
+        assert sum(dark) < 20 and 200 < sum(bad) < 350 and sum(bright) > 600
+        green, orange, blue = (98, 211, 154), (255, 180, 84), (108, 182, 255)
+        assert pixels_in(page, "snr", green) > 50
+        for figure, ink in (
+            ("contrast", orange),
+            ("spectrum", orange),
+            ("track", orange),
+            ("light-curve", blue),
+        ):
+            assert pixels_in(page, figure, ink) > 20, figure
+        lag = page.locator("#modes figcaption span")
+        expect(lag).not_to_have_text(lag.inner_text())
+
+        page.click("#raw .image", position=on_canvas(page, "raw", (10, 30)))
+        expect(page.locator("#readout")).to_contain_text("x 10, y 30")
+        expect(page.locator("#track figcaption")).to_contain_text("x 10, y 30")
+        shown = [float(page.inner_text(f"#{panel} output")) for panel in PANELS[:4]]
+        assert shown == pytest.approx(
+            [17, 8.5, result.residual_mean[30, 10], result.calibrated[30, 10]], rel=0.01
+        )
+
+        middle = page.locator("#raw .ticks span").nth(1)
+        linear = float(middle.inner_text())
+        page.select_option("#stretch", "sqrt")
+        assert float(middle.inner_text()) == pytest.approx(linear / 2, rel=0.05)
+
+        # Zooming in on one image moves the others: every place in them is now near that pixel.
+        page.hover("#calibrated .image", position=on_canvas(page, "calibrated", (10, 30)))
+        page.mouse.wheel(0, -2000)
+        page.hover("#snr .image", position=on_canvas(page, "snr", (12, 28)))
+        expect(page.locator("#readout")).to_contain_text("x 10, y 30")
+        page.click("#fit")
+        page.hover("#snr .image", position=on_canvas(page, "snr", BAD_PIXEL))
+        expect(page.locator("#calibrated output")).to_have_text("bad")
+
+
+def test_text_stays_text_and_every_silence_raises_the_alarm(page):
+    address, markup = free_address(), "<b>HR 8799</b><img src=x onerror=alert(1)>"
+    alarm = page.locator("#alarm")
+    with StandIn(address) as processor:
+        with served(LiveFollower(address, {})) as url:
+            page.goto(url)
+            processor.report(target=markup, warnings=(markup,), counters={"photons_late": 1200})
+            expect(page.locator("#target")).to_have_text(markup)
+            expect(page.locator("#warnings li")).to_have_text(markup)
+            assert page.locator("img, #target b").count() == 0
+            expect(page.locator("#photons_late")).to_have_text("late 1.2k")
+            expect(page.locator("#rate")).to_have_text("4.5M/s")
+            expect(alarm).to_be_hidden()
+            processor.report(state="silent", feed_silent_s=8.0)
+            expect(alarm).to_have_text("FEED STALE: nothing from the camera for 8.0 s")
+            processor.health = None
+            expect(alarm).to_contain_text("PROCESSOR STALE")
+            expect(alarm).to_be_visible()
+        expect(alarm).to_contain_text("CONSOLE UNREACHABLE")
+        processor.report()
+        with served(LiveFollower(address, {}), urlsplit(url).port):
+            expect(page.locator("#status")).to_have_text("Live")
+            expect(alarm).to_be_hidden()
+
+
+def test_a_result_file_with_saved_frames(page, tmp_path):
+    write_result(made_up_result(saved=30, roi_x0=100), tmp_path / "r.h5")
+    with served(FileFollower(tmp_path / "r.h5", {})) as url:
+        page.goto(url)
+        expect(page.locator("#status")).to_have_text("Result file")
+        expect(page.locator("#track figcaption")).to_contain_text(f"x {PLANET[0] + 100}, y {PLANET[1]}")
+        page.locator("#row").fill("20")
+        expect(page.locator("#residual figcaption")).to_contain_text("#22")
+        page.hover("#residual .image", position=on_canvas(page, "residual", (0, 0)))
+        expect(page.locator("#residual output")).to_have_text("20")
