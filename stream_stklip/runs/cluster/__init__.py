@@ -1,0 +1,7 @@
+"""Work on a Dask cluster. Dask is an optional extra, and is imported only on connecting."""
+
+from stream_stklip.runs.cluster.connection import connect
+from stream_stklip.runs.cluster.shards import ClusterWorkers
+from stream_stklip.runs.cluster.tasks import Cluster
+
+__all__ = ["Cluster", "ClusterWorkers", "connect"]
