@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,7 +23,8 @@ _HEADINGS = tuple(
         r"(pix(el)?)?y(coords?|pos|pix(el)?|px)?|row",
     )
 )
-_COMMENT = re.compile(r"#|//|^\s*[%!]")
+# A spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment.
+_COMMENT = re.compile(r"(?:^\s*#|#(?!N/A|[A-Z/0]+[!?]))|//|^\s*(?:[%!]|```)")
 _RULE = re.compile(r"[-=_+|:,;\s]*")
 _TYPOGRAPHY = str.maketrans({'"': None, "'": None, "\u200b": None, "−": "-"})
 _PLAIN = re.compile(r"(?:[ \t]*+(?:[0-9]{1,9}+[ \t]++){3}[0-9]{1,9}+[ \t]*+\n)++")
@@ -42,7 +44,7 @@ class Beammap:
 
 
 def _fields(line: str) -> list[str]:
-    line = line.translate(_TYPOGRAPHY).strip().strip("|")
+    line = unicodedata.normalize("NFKC", line).translate(_TYPOGRAPHY).strip().strip("|")
     separator = next((mark for mark in ";|" if mark in line.rstrip(mark)), None)
     spaced = line.rstrip(";").split()
     if separator is None and (len(spaced) < 4 or any("," in (word[0], word[-1]) for word in spaced)):
@@ -95,7 +97,7 @@ def _row(fields: list[str], columns: list[int], width: int) -> tuple[int, int, i
     if not (math.isfinite(x + y) and min(x, y) > -1):
         if flag:
             return None
-        raise ValueError("a good pixel needs an x and y of 0 or more")
+        raise ValueError("a good pixel needs a finite x and y of 0 or more")
     if max(x, y) >= MAX_SIDE_PX:
         raise ValueError(f"the pixel lies beyond the limit of {MAX_SIDE_PX} a side")
     return int(resonator), int(flag), int(x), int(y)

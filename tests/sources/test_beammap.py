@@ -54,6 +54,7 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
         ("10004 0 2", "expected 4 columns"),
         ("10004 0 2 1 5", "expected 4 columns"),
         ("10004,0,,1", "x is not a number"),
+        ("10004,0,#N/A,1", "x is not a number"),
         ("10004 O 2 1", "flag is not a number"),
         ("1OOO4 0 2 1", "resID is not a number"),
         ("10,004;0;2;1", "thousands"),

@@ -1,7 +1,7 @@
 """A recording as Gen3 boards would send or store it, each with its channel map."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -182,10 +182,11 @@ def serve_gen3(
     duration_us: int | None = None,
     stop: threading.Event | None = None,
     keys: Keys | None = None,
+    ready: Callable[[list[str]], None] | None = None,
 ) -> int:
     """Write `boardN.bmap`, wait for a listener at every address, send, and end. Returns the photons sent.
 
-    Unlike a real board, this waits for a listener that falls behind.
+    `ready` is told the bound addresses. Unlike a real board, this waits for a listener that falls behind.
     """
     readout = _Boards(recording, len(addresses), faults or Gen3Faults(), duration_us)
     pace, sent = Pace(speed, stop), 0
@@ -195,6 +196,8 @@ def serve_gen3(
             sockets.append(bind(zmq.XPUB, address.removeprefix("gen3+"), keys, xpub_nodrop=1, sndtimeo=100))
             stack.callback(sockets[-1].close)
         readout.write_maps(make_folder(maps_folder), overwrite)
+        if ready is not None:
+            ready([socket.address for socket in sockets])
         for socket in sockets:
             while not (socket.poll(100) or pace.stop.is_set()):
                 pass

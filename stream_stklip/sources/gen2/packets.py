@@ -25,7 +25,7 @@ _MAX_BYTES = 8 * (_MAX_WORDS + 2)
 
 # The columns of a packet table. OFFSET is the byte after the header; WORDS leaves out a closing fake.
 TIME, OFFSET, WORDS, BOARD, COUNTER, CLOSED = range(6)
-# The columns of a fault table: the good headers on either side, or NO_TIME, and what lay between them.
+# The columns of a fault table: the good packets' times on either side, or NO_TIME, and what lay between.
 BEFORE, AFTER, WILD, BROKEN = range(4)
 
 Bytes = NDArray[np.uint8]
@@ -133,7 +133,8 @@ def _scan(
             if broken and not (at_end and after_us == NO_TIME):
                 words, closed = _intact_words(data, at + 8, min(following, end), nx, ny), False
             if broken or following > end or time_us == NO_TIME:
-                faults[n_faults, BEFORE], faults[n_faults, AFTER] = time_us, after_us
+                whole_us = TICK_US if closed and time_us != NO_TIME else 0
+                faults[n_faults, BEFORE], faults[n_faults, AFTER] = time_us + whole_us, after_us
                 faults[n_faults, WILD], faults[n_faults, BROKEN] = 0 if broken else wild, broken
                 n_faults += 1
         if time_us != NO_TIME:

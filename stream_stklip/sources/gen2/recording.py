@@ -17,7 +17,7 @@ from stream_stklip.errors import StklipError
 from stream_stklip.limits import MAX_JUMP_US
 from stream_stklip.observation import Observation
 from stream_stklip.sources.base import Recording
-from stream_stklip.sources.boards import NEVER_US, WINDOW_US, Ledger, Pixels, Times, Warnings, window_end
+from stream_stklip.sources.boards import NEVER_US, WINDOW_US, Ledger, Times, Warnings, window_end
 from stream_stklip.sources.gen2 import folder as names
 from stream_stklip.sources.gen2.folder import PROBE_BYTES, SECOND_US, Calendar
 from stream_stklip.sources.gen2.packets import (
