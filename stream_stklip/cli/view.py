@@ -26,6 +26,7 @@ stream-stklip view tcp://127.0.0.1:5556
 stream-stklip view result.h5 --port 9000
 """
 _NICENESS = 10
+_FAREWELL_S = 0.7  # long enough for a page to learn that the run has ended
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -69,6 +70,8 @@ def run(arguments: argparse.Namespace) -> None:
         if not is_loopback(listener):
             logging.getLogger(__name__).warning("anyone who can reach this machine can see the console")
         asyncio.run(_serve(follower, listener, arguments))
+    # The measuring thread may be deep in the compiler, which neither stops when asked nor survives teardown.
+    os._exit(0)
 
 
 async def _serve(follower: "Follower", listener: socket.socket, arguments: argparse.Namespace) -> None:
@@ -77,9 +80,14 @@ async def _serve(follower: "Follower", listener: socket.socket, arguments: argpa
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(number, stop.set)
+
+    def leave() -> None:
+        loop.remove_reader(sys.stdin)
+        loop.call_later(_FAREWELL_S, stop.set)
+
     if arguments.exit_with_parent:
         # The parent holds the other end of stdin, which closes however the parent dies.
-        loop.add_reader(sys.stdin, stop.set)
+        loop.add_reader(sys.stdin, leave)
     async with serving(follower, listener, [arguments.host, *arguments.allow_host]):
         url = page_url(listener)
         print(json.dumps({"url": url}) if arguments.json else f"console: {url}", flush=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from stream_stklip.result import Image, Result
 from stream_stklip.science.contrast import contrast_curve
+from stream_stklip.science.detection import survey
 from stream_stklip.science.photometry import snr_map
 from stream_stklip.science.products import search, star_flux
 from stream_stklip.science.psf import Star
@@ -34,6 +35,11 @@ def exposure_s(result: Result) -> float:
 def can_measure(result: Result) -> bool:
     known = np.isfinite(result.center).all() and 0.5 <= result.resolution_px <= min(result.good.shape) / 2
     return bool(known and np.isfinite(result.calibrated).any())
+
+
+def warm_up() -> None:
+    """Load the libraries and kernels, which takes seconds, before there is a result to wait for them."""
+    survey(np.random.default_rng(0).normal(size=(16, 16)), (7.5, 7.5), 2.0)
 
 
 def analyse(result: Result, star_options: StarOptions) -> Analysis:

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from stream_stklip.books import COUNTERS
-from stream_stklip.console.analysis import StarOptions
+from stream_stklip.console.analysis import StarOptions, warm_up
 from stream_stklip.console.watch import Watch
 from stream_stklip.errors import StklipError
 from stream_stklip.result import Health, Result
@@ -53,6 +53,7 @@ class Follower:
         self._fresh.set()
 
     def _measure(self) -> None:
+        warm_up()
         while self._fresh.wait() and not self._stop.is_set():
             self._fresh.clear()
             watch, began = self.watch, time.thread_time()

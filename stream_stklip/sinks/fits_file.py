@@ -73,6 +73,19 @@ def _extension(result: Result, name: str, array: NDArray[Any]) -> fits.ImageHDU:
     return fits.ImageHDU(stored, header + _unit_cards(name), name=printable(name.upper(), 68))
 
 
+def _angles(result: Result) -> list[fits.ImageHDU]:
+    """For the middle of each saved frame, if the recording says enough."""
+    angles = parallactic_angle_deg(result, np.asarray(result.residual_frame_index) + 0.5)
+    if angles is None:
+        return []
+    angles = np.unwrap(angles, period=360)
+    north_up = -(angles + (result.observation.sky.device_angle_deg or 0.0))
+    return [
+        fits.ImageHDU(angles, fits.Header([("BUNIT", "deg", "parallactic angle")]), "PARANG"),
+        fits.ImageHDU(north_up, fits.Header([("BUNIT", "deg", "for VIP; puts north at +y")]), "ANGLE_LIST"),
+    ]
+
+
 def _stream_frames(result: Result, path: Path) -> None:
     frames, index = result.residuals, np.asarray(result.residual_frame_index)
     cards = wcs_cards(result, index[0] if len(index) else 0) + observation_cards(result)
@@ -101,10 +114,7 @@ def write_fits(result: Result, path: Path) -> None:
     )
     hdus[-1].header.add_comment("JSON text: the exact attributes, observation and warnings.")
     if result.residuals is not None:
-        angles = parallactic_angle_deg(result, arrays["residual_frame_index"] + 0.5)
-        if angles is not None:
-            hdus.append(fits.ImageHDU(np.unwrap(angles, period=360), name="PARANG"))
-            hdus[-1].header["BUNIT"] = ("deg", "parallactic angle of each saved frame")
+        hdus.extend(_angles(result))
     hdus.writeto(path, overwrite=True)
     if result.residuals is not None:
         _stream_frames(result, path)

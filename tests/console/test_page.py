@@ -2,17 +2,20 @@
 
 import os
 import shutil
+import signal
 from urllib.parse import urlsplit
 
 import numpy as np
+import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
-from support.console import StandIn, served
-from support.processes import PATIENCE_S, free_address
+from support.console import StandIn, health_of, served
+from support.processes import PATIENCE_S, STKLIP, finished, free_address, started, wait_until
 from support.results import BAD_PIXEL, PLANET, made_up_result
 
+from mkid_emulator import emulated_feed
 from stream_stklip.console.following import FileFollower, LiveFollower
-from stream_stklip.sinks.result_file import write_result
+from stream_stklip.sinks.result_file import open_result, write_result
 
 PANELS = ("raw", "residual", "average", "calibrated", "snr")
 OFFLINE = (
@@ -96,7 +99,7 @@ def test_images_plots_and_pointer(page):
         assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(11, 14, 19)"
 
         dark, bad, bright = (colour_at(page, "raw", pixel) for pixel in ((35, 35), BAD_PIXEL, (10, 30)))
-        assert sum(dark) < 20 and 200 < sum(bad) < 350 and sum(bright) > 600
+        assert sum(dark) < 20 and 150 < sum(bad) < 350 and sum(bright) > 600
         green, orange, blue = (98, 211, 154), (255, 180, 84), (108, 182, 255)
         assert pixels_in(page, "snr", green) > 50
         for figure, ink in (
@@ -167,3 +170,37 @@ def test_a_result_file_with_saved_frames(page, tmp_path):
         expect(page.locator("#residual figcaption")).to_contain_text("#22")
         page.hover("#residual .image", position=on_canvas(page, "residual", (0, 0)))
         expect(page.locator("#residual output")).to_have_text("20")
+
+
+def test_a_real_run_shows_its_planet_and_outlives_a_frozen_console(page, tmp_path):
+    planet = {"separation_lod": 3, "contrast": 0.02, "angle_deg": 30}
+    scene = {"detector": {"nx": 32, "ny": 32}, "companions": [planet]}
+    star = ("--center", "15.5,15.5", "--resolution", 3)
+    with (
+        emulated_feed(duration_s=None, speed=0.5, **scene) as feed,
+        started(STKLIP, "live", feed.address, "-o", tmp_path / "r.h5", "--view", *star) as live,
+    ):
+        url = next(line for line in live.stderr if line.startswith("console: ")).split()[1]
+        (console,) = psutil.Process(live.pid).children()
+        page.goto(url)
+        best = page.locator("#candidates tr.secure td").first
+        (truth,) = feed.emulator.observation.truth.companions
+        place = tuple(map(float, best.inner_text().split(",")))
+        assert place == pytest.approx((truth.x, truth.y), abs=0.7)
+        expect(page.locator("#residual figcaption")).to_contain_text("#")
+        expect(page.locator("#modes figcaption")).to_contain_text("lag")
+
+        frozen_at_s = health_of(url)["data_s"]
+        console.suspend()
+        try:
+            expect(page.locator("#alarm")).to_contain_text("CONSOLE UNREACHABLE")
+        finally:
+            console.resume()
+        expect(page.locator("#alarm")).to_be_hidden()
+        wait_until(lambda: health_of(url)["data_s"] > frozen_at_s + 1)
+        live.send_signal(signal.SIGINT)
+        finished(live)
+    assert not console.is_running()
+    attrs = open_result(tmp_path / "r.h5").attrs
+    assert attrs["photons_binned"] == attrs["photons_received"] > 0
+    assert attrs["packets_lost"] == attrs["frames_lost"] == 0

@@ -9,6 +9,8 @@ from astropy.time import Time
 from astropy.wcs import WCS
 from support.results import BAD_PIXEL, SUBARU, made_up_result
 
+from mkid_emulator import Emulator, load_scene
+from stream_stklip import replay
 from stream_stklip.sinks.result_file import write_result
 from stream_stklip.sky import Sky
 
@@ -84,7 +86,28 @@ def test_a_companion_comes_out_at_its_separation_and_position_angle(tmp_path, de
         assert star.position_angle(seen).deg == pytest.approx(65, abs=0.01)
     expected = zenith_position_angle_deg(1.6e9 + 1000 + result.residual_frame_index + 0.5)
     np.testing.assert_allclose(hdus["PARANG"].data % 360, expected, atol=1e-3)
+    np.testing.assert_allclose(-hdus["ANGLE_LIST"].data % 360, (expected - 43.24) % 360, atol=1e-3)
     assert hdus["counts"].header["LTV1"] == -9
+
+
+def test_an_emulated_companion_stays_put_on_the_sky_while_the_field_turns(tmp_path):
+    scene = load_scene(
+        "demo",
+        sky={"rotation": True, "dec_deg": 19.84, "hour_angle_h": -0.0003, "device_angle_deg": -43.24},
+        detector={"nx": 32, "ny": 32, "dead_fraction": 0},
+        companions=[{"separation_lod": 3, "contrast": 0.03, "angle_deg": 30}],
+    )
+    emulator, path = Emulator(scene, 1, 2.0), tmp_path / "r.fits"
+    replay(emulator, path, center="15.5,15.5", resolution=3, roi="2:32,1:31")
+    sky, zero_s = emulator.observation.sky, emulator.observation.clock_zero_unix_s
+    angles = sky.parallactic_angle_deg([zero_s, zero_s + 2])
+    assert 20 < abs(angles[1] - angles[0]) < 340
+    image, header = fits.getdata(path, "MEAN", header=True)
+    y, x = np.nonzero(image > 0.5 * np.nanmax(image))
+    seen = WCS(header, fix=False).pixel_to_world(*(np.average(i, weights=image[y, x]) for i in (x, y)))
+    star = SkyCoord(sky.ra_deg, sky.dec_deg, unit="deg")
+    assert star.separation(seen).rad == pytest.approx(3 * 1100e-9 / 8.2, rel=0.03)
+    assert star.position_angle(seen).deg == pytest.approx((90 - 30 - 43.24 + angles[0]) % 360, abs=2)
 
 
 def test_without_a_position_world_coordinates_are_offsets(tmp_path):

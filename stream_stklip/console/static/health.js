@@ -10,8 +10,10 @@ const NOT_LOSSES = new Set(["photons_received", "photons_binned", "frames_valid"
 
 const chips = new Map();
 let shownWarnings = "";
+let finished = false; // then a console that closes is no emergency
 
 function verdict(health) {
+  if (!health && finished) return ["Run ended; console closed", ""];
   if (!health) return ["No console", "alarm", "CONSOLE UNREACHABLE: this page is not updating. Reconnecting…"];
   const { status, source, shedding } = health;
   if (status === "processor_stale") {
@@ -77,10 +79,11 @@ export function showHealth(health, meanings) {
   if (health) write($("#target"), health.target || health.source);
   document.title = `${alarm ? `⚠ ${status} · ` : ""}${$("#target").textContent} · stream-stklip`;
   if (!health) return;
+  finished = health.status === "ended";
   write($("#rate"), known(health.photon_rate_hz) ? `${count(health.photon_rate_hz)}/s` : "–");
   write($("#lag"), duration(health.lag_s));
   $("#lag").className = health.lag_s > BEHIND_S ? "warn" : "";
-  write($("#basis-age"), known(health.basis_age_s) && health.basis_age_s < 1 ? `${health.basis_age_s.toFixed(1)} s` : duration(health.basis_age_s));
+  write($("#basis-age"), duration(health.basis_age_s));
   write($("#variance"), known(health.variance_removed) ? `${(100 * health.variance_removed).toFixed(1)}%` : "–");
   write($("#data"), duration(health.data_s));
   showLosses(health.counters, meanings);

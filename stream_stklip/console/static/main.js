@@ -81,7 +81,7 @@ function drawAll() {
   drawTrack(run.track, chosen(), corner());
   drawLightCurve(run.result);
   drawSpectrum(run.result);
-  drawModes(run.result, lagStep);
+  drawModes(run.result, lagStep, images.view);
 }
 
 // Fetch `name` if what it depends on has changed; say whether it had.
@@ -149,6 +149,6 @@ let checkedAt = performance.now();
 setInterval(() => {
   if (checkedAt - answeredAt > UNREACHABLE_MS && (!document.hidden || checkedAt - answeredAt > 90000)) showHealth(null);
   checkedAt = performance.now();
-  if (!document.hidden && !pressed("#hold")) drawModes(run.result, ++lagStep);
+  if (!document.hidden && !pressed("#hold")) drawModes(run.result, ++lagStep, images.view);
 }, LAG_STEP_MS);
 keepUpdating();

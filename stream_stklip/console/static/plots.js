@@ -2,7 +2,7 @@
 
 import { chart } from "./chart.js";
 import { bitmap, colour, reach, say, surface } from "./paint.js";
-import { $, count, duration, element, known, number, write } from "./text.js";
+import { $, count, element, known, number, write } from "./text.js";
 
 const zip = (xs = [], ys = []) => xs.map((x, i) => [x, ys[i]]);
 const note = (figure, text) => write($(`#${figure} figcaption span`), text);
@@ -80,7 +80,7 @@ export function drawSpectrum(result) {
   });
 }
 
-export function drawModes(result, step) {
+export function drawModes(result, step, view) {
   const sheet = surface($("#modes canvas"));
   const { context, width, height } = sheet;
   const modes = result?.images.modes;
@@ -105,7 +105,8 @@ export function drawModes(result, step) {
     const image = { data: allLags.subarray(lag * size, (lag + 1) * size), nx, ny };
     const [x, y] = [left + (mode % columns) * tileWidth, top + Math.floor(mode / columns) * tileHeight];
     const look = { signed: true, top: modes.tops[mode], stretch: $("#stretch").value };
-    context.drawImage(bitmap(image, look), x, y, nx * scale, ny * scale);
+    const seen = [(view.x - 0.5 / view.zoom) * nx, (1 - view.y - 0.5 / view.zoom) * ny, nx / view.zoom, ny / view.zoom];
+    context.drawImage(bitmap(image, look), ...seen, x, y, nx * scale, ny * scale);
     context.fillText(String(mode + 1), x + 4, y + 4);
   }
   for (let i = 0; i < lags; i++) {
