@@ -33,7 +33,10 @@ class Subscription:
         self.socket = prepare_client(zmq.SUB, address, keys, **options)
         self.address = self.socket.address
         self.broken_messages = 0
-        self._events = self.socket.get_monitor_socket(_WATCHED)
+        self.socket.monitor("inproc://events", _WATCHED)
+        self._events = self.socket.context.socket(zmq.PAIR)
+        self._events.rcvhwm = 0  # a full queue of events would block ZeroMQ's own thread
+        self._events.connect("inproc://events")
         self._greeted = False
         self._refusals = 0
         self._hung_up_at: float | None = None
@@ -89,6 +92,6 @@ class Subscription:
 
     def close(self) -> None:
         if not self.socket.closed:
-            self.socket.disable_monitor()
+            self.socket.monitor(None, 0)
             self._events.close(0)
             self.socket.close()

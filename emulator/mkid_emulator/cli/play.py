@@ -44,4 +44,11 @@ def run(arguments: argparse.Namespace) -> None:
     duration_us = None if arguments.duration is None else parse_duration_us(arguments.duration, "--duration")
     if duration_us == 0:
         raise StklipError("--duration must be more than zero")
-    publish(arguments, open_photons, not arguments.drop, duration_us=duration_us, loop=arguments.loop)
+    publish(
+        arguments,
+        open_photons,
+        not arguments.drop,
+        "lower --speed, or --loop a short stretch",
+        duration_us=duration_us,
+        loop=arguments.loop,
+    )

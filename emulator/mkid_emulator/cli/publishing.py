@@ -3,14 +3,18 @@
 import argparse
 import json
 import math
-import signal
 import sys
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+from mkid_emulator.readouts.gen2 import Gen2Faults, write_gen2
+from mkid_emulator.readouts.gen3 import Gen3Faults, serve_gen3
 from mkid_emulator.serving.faults import AT_A_TIME, BY_CHANCE, FOR_A_TIME, Faults, FaultySender
 from mkid_emulator.serving.player import Playback, play
+from mkid_emulator.serving.watched import SlowAlarm, Watched
+from stream_stklip.cli.options import stopping_on_signals
 from stream_stklip.errors import StklipError
 from stream_stklip.sources.base import Recording
 from stream_stklip.sources.keys import add_key_arguments, keys_from_arguments
@@ -18,6 +22,9 @@ from stream_stklip.sources.sockets import check_address
 from stream_stklip.units import parse_duration_us
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
+BEAMMAP_NAME = "beammap.bmap"
+
+Publisher = Callable[[Recording, threading.Event], dict[str, Any]]
 
 
 def add_publishing_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,6 +45,16 @@ def add_publishing_arguments(parser: argparse.ArgumentParser) -> None:
         help="; ".join(f"{'|'.join(names)}={value}" for names, value in kinds) + "; may repeat",
     )
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    readouts = parser.add_argument_group("as an instrument's readout (with faults such as dropout=2s+500ms)")
+    readouts.add_argument(
+        "--maps",
+        metavar="FOLDER",
+        help="with one --bind gen3+tcp://HOST:PORT for each Gen3 board: where to write their channel maps",
+    )
+    readouts.add_argument(
+        "--bin-folder", metavar="FOLDER", type=Path, help=f"write growing Gen2 .bin files and {BEAMMAP_NAME}"
+    )
+    readouts.add_argument("--overwrite", action="store_true", help="replace existing maps and .bin files")
     add_key_arguments(parser, binds=True, connects=False)
 
 
@@ -51,44 +68,92 @@ def parse_speed(text: str) -> float:
     return speed
 
 
-def _stop_on_signals() -> threading.Event:
-    stop = threading.Event()
+def _announce(*addresses: object) -> None:
+    print("publishing on", *addresses, file=sys.stderr, flush=True)
 
-    def handle(number: int, frame: object) -> None:
-        stop.set()
-        signal.signal(number, signal.SIG_DFL)  # a second one is obeyed at once
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, handle)
-    return stop
+def _own_protocol(arguments: argparse.Namespace, playback: Playback, lossless: bool) -> Publisher:
+    address, *others = arguments.bind or [DEFAULT_ADDRESS]
+    if others:
+        raise StklipError("give one --bind, or one gen3+ address for each Gen3 board")
+    address = check_address(address, binding=True)
+    faults, keys = Faults.parse(arguments.fault, arguments.seed), keys_from_arguments(arguments)
+    options = {"keys": keys, "lossless": lossless or math.isinf(playback.speed)}
+
+    def run(source: Recording, stop: threading.Event) -> dict[str, Any]:
+        with FaultySender(
+            address, source.observation, source.span_us[0], faults, stop=stop, **options
+        ) as sender:
+            _announce(sender.address)
+            if playback.wait and sys.stderr.isatty():
+                print("the stream starts when a subscriber comes", file=sys.stderr)
+            # The thread that reads ahead must not keep a due packet waiting for the usual 5 ms.
+            sys.setswitchinterval(0.0005)
+            return play(source, sender, playback) | sender.account()
+
+    return run
+
+
+def _readout_options(arguments: argparse.Namespace, playback: Playback) -> dict[str, Any]:
+    if playback.loop:
+        raise StklipError("--loop works only with our own protocol")
+    speed = None if math.isinf(playback.speed) else playback.speed
+    return {"speed": speed, "duration_us": playback.duration_us, "overwrite": arguments.overwrite}
+
+
+def _gen2_folder(arguments: argparse.Namespace, playback: Playback) -> Publisher:
+    if arguments.bind or arguments.secret_key:
+        raise StklipError("--bin-folder writes files, so it takes no --bind or keys")
+    folder, options = arguments.bin_folder, _readout_options(arguments, playback)
+    options["faults"] = Gen2Faults.parse(arguments.fault)
+    return lambda source, stop: {
+        "photons_sent": write_gen2(source, folder, folder / BEAMMAP_NAME, stop=stop, **options)
+    }
+
+
+def _gen3_boards(arguments: argparse.Namespace, playback: Playback) -> Publisher:
+    if not (arguments.maps and arguments.bind and all(each.startswith("gen3+") for each in arguments.bind)):
+        raise StklipError("Gen3 takes one --bind gen3+tcp://HOST:PORT for each board, and --maps FOLDER")
+    addresses = [check_address(each.removeprefix("gen3+"), binding=True) for each in arguments.bind]
+    options = _readout_options(arguments, playback)
+    options |= {"faults": Gen3Faults.parse(arguments.fault), "keys": keys_from_arguments(arguments)}
+    options["ready"] = lambda bound: _announce(*(f"gen3+{each}" for each in bound))
+    return lambda source, stop: {
+        "photons_sent": serve_gen3(source, addresses, arguments.maps, stop=stop, **options)
+    }
 
 
 def publish(
-    arguments: argparse.Namespace, open_source: Callable[[], Recording], lossless: bool, **choices: Any
+    arguments: argparse.Namespace,
+    open_source: Callable[[], Recording],
+    lossless: bool,
+    slow_advice: str,
+    **choices: Any,
 ) -> None:
     """Check the options, and only then open the source, which may take a while."""
-    speed, packet_us = parse_speed(arguments.speed), parse_duration_us(arguments.packet, "--packet")
-    if not 10 <= packet_us <= 1_000_000:
+    playback = Playback(
+        parse_speed(arguments.speed), parse_duration_us(arguments.packet, "--packet"), **choices
+    )
+    if not 10 <= playback.packet_us <= 1_000_000:
         raise StklipError("--packet must be from 10us to 1s")
     if not 0 <= arguments.seed < 2**64:
         raise StklipError("--seed must be a whole number from 0 to 2^64 - 1")
-    playback = Playback(speed, packet_us, **choices)
-    addresses = arguments.bind or [DEFAULT_ADDRESS]
-    if len(addresses) > 1:
-        raise StklipError("give one --bind; only Gen3 boards take several")
-    address = check_address(addresses[0], binding=True)
-    faults, keys = Faults.parse(arguments.fault, arguments.seed), keys_from_arguments(arguments)
-    with open_source() as source:
-        options = {"keys": keys, "lossless": lossless or math.isinf(speed), "stop": _stop_on_signals()}
-        with FaultySender(address, source.observation, source.span_us[0], faults, **options) as sender:
-            print(f"publishing on {sender.address}", file=sys.stderr, flush=True)
-            # The thread that reads ahead must not keep a due packet waiting for the usual 5 ms.
-            sys.setswitchinterval(0.0005)
-            summary = play(source, sender, playback) | sender.account()
+    if arguments.bin_folder:
+        publisher = _gen2_folder(arguments, playback)
+    elif arguments.maps or any(each.startswith("gen3+") for each in arguments.bind or ()):
+        publisher = _gen3_boards(arguments, playback)
+    else:
+        publisher = _own_protocol(arguments, playback, lossless)
+    alarm, stop = SlowAlarm(playback.speed, slow_advice), threading.Event()
+    with open_source() as source, stopping_on_signals(stop):
+        summary = publisher(Watched(source, alarm), stop)
+    summary |= {"too_slow": alarm.rang, "interrupted": stop.is_set()}
     print(json.dumps(summary) if arguments.json else _describe(summary))
 
 
 def _describe(summary: dict[str, Any]) -> str:
-    text = "sent {photons_sent:,} photons, {duration_s:g} s of data, in {elapsed_s:.1f} s"
-    faults = ", ".join(f"{count} {kind}" for kind, count in summary["faults"].items())
-    return text.format(**summary) + (f"\nfaults injected: {faults}" if faults else "")
+    text = f"sent {summary['photons_sent']:,} photons"
+    if "duration_s" in summary:
+        text += f", {summary['duration_s']:g} s of data, in {summary['elapsed_s']:.1f} s"
+    faults = ", ".join(f"{count} {kind}" for kind, count in summary.get("faults", {}).items())
+    return text + (f"\nfaults injected: {faults}" if faults else "")

@@ -7,30 +7,34 @@ import argparse
 import json
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
+from mkid_emulator.cli.publishing import BEAMMAP_NAME
 from mkid_emulator.cli.scene_options import add_scene_arguments, make_emulator
 from mkid_emulator.emulator import Emulator
 from mkid_emulator.readouts.cubes import KINDS, binned_frames, write_cube
+from mkid_emulator.readouts.gen2 import Gen2Faults, write_gen2
+from mkid_emulator.readouts.gen3 import Gen3Faults, write_gen3
 from mkid_emulator.readouts.tables import LAYOUTS, write_layout
-from stream_stklip.batches import Batch
+from mkid_emulator.serving.watched import Watched
 from stream_stklip.errors import StklipError, unknown_name
 from stream_stklip.sinks.atomic import check_writable
-from stream_stklip.sources.base import Recording
 from stream_stklip.units import parse_duration_us
 
 EXAMPLE = """
 mkid-emulator record --scene mec --duration 10s -o table.h5
 mkid-emulator record --scene paper --noiseless -o frames.fits
-mkid-emulator record --format gen2 --beammap night.bmap -o night
+mkid-emulator record --format gen2 --fault dropout=2s+500ms -o night
 """
 
 _TABLES = {"table" if layout == "pipeline" else f"table-{layout}": layout for layout in LAYOUTS}
-_FORMATS = (*_TABLES, *KINDS)
+_READOUTS = {"gen2": Gen2Faults, "gen3": Gen3Faults}
+_FORMATS = (*_TABLES, *_READOUTS, *KINDS)
 _BY_SUFFIX = {".fits": "fits", ".fit": "fits", ".npy": "npy"}
 
 
@@ -45,26 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--beammap", metavar="FILE", type=Path, help="also write the beammap, as text")
     parser.add_argument("--bin", metavar="DURATION", help="a cube's frame time (default: the scene's step)")
     parser.add_argument("--noiseless", action="store_true", help="a cube of the light, before the detector")
+    parser.add_argument("--boards", metavar="N", type=int, help="for gen2 and gen3")
+    parser.add_argument(
+        "--fault", metavar="KIND=VALUE", action="append", default=[], help="for gen2 and gen3; may repeat"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
-
-
-class _Watched(Recording):
-    """The emulator, moving a progress bar as it is read."""
-
-    def __init__(self, emulator: Emulator, bar: tqdm) -> None:
-        self.emulator, self._bar = emulator, bar
-        self.observation, self.span_us = emulator.observation, emulator.span_us
-
-    def read(self, start_us: int | None = None, stop_us: int | None = None) -> Iterator[Batch]:
-        for batch in self.emulator.read(start_us, stop_us):
-            self._bar.update(batch.watermark_us - self._bar.n)
-            yield batch
-
-    def intensities(self) -> Iterable[Any]:
-        for cube in self.emulator.intensities():
-            self._bar.update(len(cube) * self.emulator.scene.step_us)
-            yield cube
 
 
 def _checked_format(arguments: argparse.Namespace) -> str:
@@ -75,29 +65,45 @@ def _checked_format(arguments: argparse.Namespace) -> str:
         raise StklipError(f"--noiseless and --bin are for cubes of frames: {', '.join(KINDS)}")
     if arguments.noiseless and arguments.bin:
         raise StklipError("noiseless frames are the scene's steps; use --set step_us=N in place of --bin")
-    if kind in KINDS and arguments.beammap:
-        raise StklipError("a cube of frames has no beammap")
+    if kind in (*KINDS, "gen3") and arguments.beammap:
+        raise StklipError("--beammap is for tables and gen2")
+    if kind not in _READOUTS and (arguments.fault or arguments.boards is not None):
+        raise StklipError("--fault and --boards are for gen2 and gen3; a scene has faults of its own")
     if arguments.beammap and arguments.beammap.resolve() == arguments.output.resolve():
         raise StklipError("--beammap and --output name the same file")
-    check_writable(arguments.output, arguments.overwrite)
+    if kind not in _READOUTS:
+        check_writable(arguments.output, arguments.overwrite)
     return str(kind)
 
 
-def _write(source: _Watched, kind: str, arguments: argparse.Namespace) -> dict[str, Any]:
-    path, overwrite = arguments.output, arguments.overwrite
+def _noiseless_frames(emulator: Emulator, bar: tqdm) -> Iterator[Any]:
+    for cube in emulator.intensities():
+        bar.update(len(cube) * emulator.scene.step_us)
+        yield cube
+
+
+def _write(emulator: Emulator, kind: str, arguments: argparse.Namespace, bar: tqdm) -> dict[str, Any]:
+    source = Watched(emulator, lambda made_us, making_s: bar.update(made_us))
+    path, options = arguments.output, {"overwrite": arguments.overwrite}
     if kind in _TABLES:
-        photons = write_layout(
-            source, path, _TABLES[kind], beammap_path=arguments.beammap, overwrite=overwrite
-        )
-        return {"photons": photons}
-    frame_us = parse_duration_us(arguments.bin, "--bin") if arguments.bin else source.emulator.scene.step_us
-    if not frame_us:
-        raise StklipError("--bin must be more than zero")
-    pieces = source.intensities() if arguments.noiseless else binned_frames(source, frame_us)
-    return {
-        "frames": write_cube(pieces, path, kind, frame_us=frame_us, overwrite=overwrite),
-        "frame_us": frame_us,
-    }
+        return {
+            "photons": write_layout(source, path, _TABLES[kind], beammap_path=arguments.beammap, **options)
+        }
+    if kind in KINDS:
+        frame_us = parse_duration_us(arguments.bin, "--bin") if arguments.bin else emulator.scene.step_us
+        if not frame_us:
+            raise StklipError("--bin must be more than zero")
+        pieces = _noiseless_frames(emulator, bar) if arguments.noiseless else binned_frames(source, frame_us)
+        return {"frames": write_cube(pieces, path, kind, frame_us=frame_us, **options), "frame_us": frame_us}
+    options["faults"] = _READOUTS[kind].parse(arguments.fault)
+    if arguments.boards is not None:
+        options["boards"] = arguments.boards
+    if kind == "gen2":
+        beammap = arguments.beammap or path / BEAMMAP_NAME
+        return {"photons": write_gen2(source, path, beammap, **options), "beammap": str(beammap)}
+    files, maps = write_gen3(source, path, **options)
+    photons = sum(len(np.load(file, mmap_mode="r")) for file in files)
+    return {"photons": photons, "files": list(map(str, files)), "maps": list(map(str, maps))}
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -108,7 +114,7 @@ def run(arguments: argparse.Namespace) -> None:
     with tqdm(
         total=emulator.span_us[1], bar_format=look, leave=False, disable=not sys.stderr.isatty()
     ) as bar:
-        written = _write(_Watched(emulator, bar), kind, arguments)
+        written = _write(emulator, kind, arguments, bar)
     elapsed_s = time.monotonic() - began_s
     if arguments.json:
         facts = {"output": str(arguments.output), **emulator.describe(), "format": kind, **written}

@@ -29,6 +29,6 @@ def run(arguments: argparse.Namespace) -> None:
         arguments,
         lambda: make_emulator(arguments, None),
         lossless=arguments.wait,
-        wait=arguments.wait,
         slow_advice="`mkid-emulator record` this scene and then `play` it",
+        wait=arguments.wait,
     )

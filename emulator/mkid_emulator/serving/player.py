@@ -1,11 +1,10 @@
 """Send a recording's photons when their time comes."""
 
 import itertools
-import logging
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mkid_emulator.serving.read_ahead import ReadAhead
 from mkid_emulator.serving.slicing import slice_windows
@@ -18,7 +17,6 @@ _WINDOWS_AHEAD = 4
 _BYTES_PER_PHOTON = 20
 # Subscribers that were started first are retrying every few tens of milliseconds.
 _GRACE_S = 0.5
-_BEHIND_S = 0.3
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,16 @@ class Playback:
     duration_us: int | None = None  # None for the whole recording, or for ever if looping
     loop: bool = False
     wait: bool = True  # for a subscriber, before the first packet
-    slow_advice: str = "lower --speed"
+
+
+def _until(windows: list[list[Photons]], end_us: int) -> Iterator[list[Photons]]:
+    for packets in windows:
+        whole = [packet for packet in packets if packet.watermark_us <= end_us]
+        if len(whole) < len(packets):
+            cut = packets[len(whole)]
+            yield [*whole, replace(cut.select(cut.time_us < end_us), watermark_us=end_us, tally={})]
+            return
+        yield whole
 
 
 def _windows(recording: Recording, playback: Playback) -> Iterator[tuple[list[Photons], int]]:
@@ -40,15 +47,14 @@ def _windows(recording: Recording, playback: Playback) -> Iterator[tuple[list[Ph
     for shift_us in itertools.count(0, lap_us) if playback.loop and lap_us > 0 else [0]:
         if left_us <= shift_us:
             return
-        whole = left_us - shift_us >= lap_us
-        if kept and whole:
-            yield from ((packets, shift_us) for packets in kept)
+        end_us = start_us + int(min(left_us - shift_us, lap_us))
+        if kept:
+            yield from ((packets, shift_us) for packets in _until(kept, end_us))
             continue
         # A lap that fits easily in memory is read and sorted only once.
         room = available_memory_bytes() // 3 if playback.loop and not shift_us else -1
         kept = []
-        batches = recording.read(None, None if whole else start_us + int(left_us) - shift_us)
-        for packets in slice_windows(batches, start_us, playback.packet_us):
+        for packets in slice_windows(recording.read(None, end_us), start_us, playback.packet_us):
             room -= _BYTES_PER_PHOTON * sum(map(len, packets)) + 1000 * len(packets)
             if room < 0:
                 kept = None
@@ -63,9 +69,7 @@ class _Pace:
     def __init__(self, sender: PhotonSender, playback: Playback, start_us: int) -> None:
         self._sender, self._playback, self._start_us = sender, playback, start_us
         self.began_s, self.began_unix_s = time.monotonic(), time.time()
-        self.sent_s = self.behind_s = self.most_behind_s = 0.0
-        self._made_s = self._making_s = 0.0
-        self.slow = False
+        self.sent_s = self.most_behind_s = 0.0
 
     def wait_until(self, time_us: int) -> bool:
         """False if told to stop meanwhile."""
@@ -77,26 +81,9 @@ class _Pace:
         if self._sender.stop.is_set():
             return False
         self.sent_s = stream_s
-        self.behind_s = -early_s if math.isfinite(self._playback.speed) else 0.0
-        self.most_behind_s = max(self.most_behind_s, self.behind_s)
+        if math.isfinite(self._playback.speed):
+            self.most_behind_s = max(self.most_behind_s, -early_s)
         return True
-
-    def note_cost(self, made_s: float, making_s: float) -> None:
-        """Warn, once, if the photons themselves come too slowly for the speed that was asked."""
-        self._made_s += made_s
-        self._making_s += making_s
-        if (
-            not self.slow
-            and self.behind_s > _BEHIND_S
-            and self._made_s < self._playback.speed * self._making_s
-        ):
-            self.slow = True
-            logging.getLogger(__name__).warning(
-                "slower than %s: the photons are ready at %.2g times real time; %s",
-                "real time" if self._playback.speed == 1 else f"--speed {self._playback.speed:g}",
-                self._made_s / self._making_s,
-                self._playback.slow_advice,
-            )
 
 
 def play(recording: Recording, sender: PhotonSender, playback: Playback) -> dict[str, object]:
@@ -112,14 +99,10 @@ def play(recording: Recording, sender: PhotonSender, playback: Playback) -> dict
         pace = _Pace(sender, playback, int(recording.span_us[0]))
         try:
             while not sender.stop.is_set() and ahead.wait_for(1, keep_alive):
-                (packets, shift_us), making_s = ahead.take()
-                before_s = pace.sent_s
+                packets, shift_us = ahead.take()
                 for packet in packets:
                     if pace.wait_until(packet.watermark_us + shift_us):
                         sender.send(packet, shift_us)
-                # The first window also pays for compiling.
-                if before_s:
-                    pace.note_cost(pace.sent_s - before_s, making_s)
         except Exception:
             # A recording that turns out to be damaged must not leave subscribers waiting.
             sender.end(patience_s=2)
@@ -134,6 +117,5 @@ def play(recording: Recording, sender: PhotonSender, playback: Playback) -> dict
         "elapsed_s": elapsed_s,
         "started_unix_s": pace.began_unix_s,
         "most_behind_s": pace.most_behind_s,
-        "too_slow": pace.slow,
         "interrupted": sender.stop.is_set(),
     }

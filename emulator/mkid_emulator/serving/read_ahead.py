@@ -1,7 +1,6 @@
 """A thread that makes the next few items while the last is being sent."""
 
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Generic, Self, TypeVar
@@ -10,11 +9,9 @@ Item = TypeVar("Item")
 
 
 class ReadAhead(Generic[Item]):
-    """Hands over each item with the seconds that it took to make."""
-
     def __init__(self, items: Iterator[Item], depth: int) -> None:
         self._depth = depth
-        self._made: deque[tuple[Item, float]] = deque()
+        self._made: deque[Item] = deque()
         self._changed = threading.Condition()
         self._done = False
         self._error: Exception | None = None
@@ -39,7 +36,7 @@ class ReadAhead(Generic[Item]):
             if not carry_on():
                 return False
 
-    def take(self) -> tuple[Item, float]:
+    def take(self) -> Item:
         with self._changed:
             self._changed.notify_all()
             return self._made.popleft()
@@ -51,15 +48,13 @@ class ReadAhead(Generic[Item]):
 
     def _make(self, items: Iterator[Item]) -> None:
         try:
-            began_s = time.perf_counter()
             for item in items:
                 with self._changed:
-                    self._made.append((item, time.perf_counter() - began_s))
+                    self._made.append(item)
                     self._changed.notify_all()
                     self._changed.wait_for(lambda: len(self._made) < self._depth or self._done)
                     if self._done:
                         return
-                began_s = time.perf_counter()
         except Exception as error:
             self._error = error
         finally:

@@ -8,7 +8,7 @@ from support.processes import EMULATOR, finished, free_address, started
 
 from mkid_emulator import Emulator
 from mkid_emulator.cli.main import main
-from stream_stklip.sources.detect import open_recording
+from stream_stklip.sources.detect import open_feed, open_recording
 from stream_stklip.sources.feed import ProtocolFeed
 
 
@@ -63,6 +63,31 @@ def test_a_cube_holds_the_counts_of_the_same_photons(options, simulated, tmp_pat
     assert len(frames) == (60 if "--bin" in options else 300)
 
 
+@pytest.mark.parametrize("kind", ["table-old", "gen2", "gen3"])
+def test_an_instruments_format_holds_the_same_photons(kind, simulated, tmp_path):
+    path = record(tmp_path / "night", "--format", kind)
+    inputs = sorted(path.glob("*.npy")) if kind == "gen3" else path
+    with open_recording(inputs, beammap=sorted(tmp_path.glob("*/*.bmap"))) as recording:
+        pixels = Heard(list(recording.read())).column("pixel")
+    np.testing.assert_array_equal(np.bincount(pixels), np.bincount(simulated.column("pixel")))
+
+
+def test_a_scene_is_served_as_gen3_boards(simulated, tmp_path):
+    options = ["--seed", 3, "--duration", "300ms", "--maps", tmp_path, *["--bind", "gen3+tcp://:*"] * 2]
+    with started(EMULATOR, "serve", *options) as server:
+        addresses = server.stderr.readline().split()[2:]
+        with open_feed(addresses, beammap=sorted(tmp_path.glob("*.bmap"))) as feed:
+            heard = listen(feed)
+        assert finished(server)[0] == f"sent {simulated.photons:,} photons\n"
+    assert heard.photons == simulated.photons
+
+
+def test_a_table_is_played_into_a_bin_folder(simulated, tmp_path):
+    assert main(["play", str(record(tmp_path / "table.h5")), "--bin-folder", str(tmp_path / "bin")]) == 0
+    with open_recording(tmp_path / "bin", beammap=tmp_path / "bin" / "beammap.bmap") as recording:
+        assert Heard(list(recording.read())).photons == simulated.photons
+
+
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
@@ -76,6 +101,8 @@ def test_a_cube_holds_the_counts_of_the_same_photons(options, simulated, tmp_pat
         ("serve --packet 0", "--packet"),
         ("serve --bind tcp://:99999", "port"),
         ("serve --bind 5555 --bind 5556", "one --bind"),
+        ("serve --bind gen3+tcp://:*", "--maps"),
+        ("record -o x --format gen2 --fault lose=1", "unknown fault"),
         ("play missing.h5", "does not exist"),
     ],
 )

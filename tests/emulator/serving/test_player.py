@@ -7,6 +7,7 @@ import pytest
 from support.packets import ARRAY, Heard, burst, listen
 
 from mkid_emulator.serving.player import Playback, play
+from mkid_emulator.serving.watched import SlowAlarm, Watched
 from stream_stklip.batches import Photons
 from stream_stklip.errors import StklipError
 from stream_stklip.sinks.photon_sender import PhotonSender
@@ -50,15 +51,21 @@ def test_a_recording_takes_no_less_than_its_time():
 
 
 def test_a_loop_goes_on_in_time_and_stops_at_the_duration():
-    heard, summary = played(Tape(), Playback(math.inf, loop=True, duration_us=1_050_000))
+    heard, summary = played(Tape(), Playback(math.inf, loop=True, duration_us=1_051_000))
     laps = np.concatenate([TIMES_US + 400_000 * lap for lap in range(3)])
-    np.testing.assert_array_equal(np.sort(heard.column("time_us")), laps[laps < 1_050_000])
-    assert summary["duration_s"] == 1.05
+    np.testing.assert_array_equal(np.sort(heard.column("time_us")), laps[laps < 1_051_000])
+    assert summary["duration_s"] == 1.051
 
 
 def test_a_source_slower_than_real_time_says_so(caplog):
-    heard, summary = played(Tape(lambda start_us: time.sleep(0.8 * (start_us == 300_000))), Playback())
-    assert (heard.photons, summary["too_slow"]) == (len(TIMES_US), True)
+    alarm = SlowAlarm(1.0, "record it")
+    for _ in range(100):
+        alarm(100_000, 0.09)
+    assert not alarm.rang
+    heard, _ = played(
+        Watched(Tape(lambda start_us: time.sleep(0.7 * (start_us == 300_000))), alarm), Playback()
+    )
+    assert (heard.photons, alarm.rang) == (len(TIMES_US), True)
     assert "slower than real time" in caplog.text
 
 
