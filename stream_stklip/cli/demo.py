@@ -88,7 +88,7 @@ def _best_candidate(result: Result) -> str:
         return "none is secure"
     raw = snr(result.mean, result.center, (best.x, best.y), result.resolution_px)
     x, y = best.x + result.attrs["roi_x0"], best.y + result.attrs["roi_y0"]
-    return f"at {x:.1f},{y:.1f}: SNR {best.snr:.1f} in the calibrated image, {raw:.1f} in the raw mean (simulated)"
+    return f"at {x:.1f},{y:.1f}: SNR {best.snr:.1f} in the calibrated image, {raw:.1f} in the raw mean"
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -108,5 +108,9 @@ def run(arguments: argparse.Namespace) -> None:
         from stream_stklip.report import save_demo_picture
 
         save_demo_picture(result, picture, overwrite=arguments.overwrite)
-        found = {"planet": _best_candidate(result), "picture": str(picture)}
+        found = {
+            "scene": f"{arguments.scene}, simulated",
+            "planet": _best_candidate(result),
+            "picture": str(picture),
+        }
         print_summary(result, output, arguments.json, time.monotonic() - started_s, **found)

@@ -8,15 +8,17 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from stream_stklip.batches import Photons
+from stream_stklip.settings import Settings
 from stream_stklip.sources.base import Feed
 
 _log = logging.getLogger(__name__)
 
-MAX_BACKLOG_PHOTONS = 36_000_000  # about 0.6 GB
+MAX_BACKLOG_PHOTONS = 36_000_000  # 0.43 GB, or more with --band or --weights
 _BATCH_OVERHEAD_PHOTONS = 100  # so that empty batches can't pile up without end either
 # The work that is shed, in order, and the lag in seconds at which each goes.
 SHEDDING_ORDER = (("refreshes", 1.0), ("published residuals", 2.5), ("photons", 5.0))
 _RECOVERED_LAG_S = 0.25
+_SLIM_FROM_BATCHES = 50
 _SPILL_US = 1_000_000
 
 
@@ -26,8 +28,8 @@ class Backlog:
     When it is full it stops polling: a player then waits, and a camera's packets are counted lost.
     """
 
-    def __init__(self, feed: Feed, on_arrival: Callable[[Photons], Photons]) -> None:
-        self.feed, self.on_arrival = feed, on_arrival
+    def __init__(self, feed: Feed, on_arrival: Callable[[Photons], Photons], settings: Settings) -> None:
+        self.feed, self.on_arrival, self.settings = feed, on_arrival, settings
         self.heard_s: float | None = None  # when the last batch came
         self.finished = False  # the feed has ended or been stopped, and nothing more will be queued
         self._queue: deque[tuple[float, Photons]] = deque()
@@ -53,6 +55,9 @@ class Backlog:
 
     def _put(self, batch: Photons) -> None:
         batch = self.on_arrival(batch)
+        if len(self) > _SLIM_FROM_BATCHES and not (self.settings.band_nm or self.settings.weights):
+            # The columns are views of the whole message, which is not worth keeping.
+            batch = replace(batch, pixel=batch.pixel.copy(), wavelength_nm=None, weight=None)
         with self._changed:
             self.heard_s = time.monotonic()
             self._queue.append((self.heard_s, batch))

@@ -96,7 +96,7 @@ class Live:
                 open_feed(self.sources, beammap=self.options.beammap, keys=self.keys)
             )
             stack.callback(self._close_recorder)
-            self.backlog = Backlog(self.feed, self._arrive)
+            self.backlog = Backlog(self.feed, self._arrive, self.settings)
             stack.callback(self.backlog.stop)
             self.on_ready(self.outputs.publisher.address if self.outputs.publisher else None)
             warm_up(self.settings)

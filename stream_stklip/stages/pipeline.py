@@ -153,7 +153,7 @@ class Pipeline:
         )
 
     def glance(self) -> tuple[int, NDArray[np.float32], NDArray[np.float32], NDArray[np.float64]] | None:
-        """A recent frame's index, the frame, its residual and the running average (NaN until there is one)."""
+        """A recent frame's index, the frame, its residual and the running average (NaN at first)."""
         plan, projector, ring = self.plan, self.projector, self.intake.ring
         residual = np.full(plan.shape, np.nan, np.float32)
         index = self.intake.settled - 1
