@@ -1,4 +1,8 @@
-"""The calibrated image: the mean frame less the starlight that its flicker accounts for."""
+"""The calibrated image: the mean frame less the starlight that its flicker accounts for.
+
+A static speckle beats against the atmospheric halo, and a planet, being incoherent with the star, does not.
+Where that tells nothing, the image is the mean less its radial profile.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,10 +10,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_stklip.science.cells import Cells, Values
+from stream_stklip.science.flicker import Flicker
 from stream_stklip.science.halo import radial_profile
 from stream_stklip.science.speckles import Image, Speckles
+from stream_stklip.science.starlight_fit import fit_starlight
 
-__all__ = ["Calibration", "Speckles", "calibrate"]
+__all__ = ["CALIBRATED", "Calibration", "Speckles", "calibrate"]
+
+CALIBRATED = "calibrated"
+MIN_FRAMES = 32
+MIN_CELLS = 36
+# Between these gains over the profile-subtracted mean, a ring goes from not using the fit to using it fully.
+_TRUSTED_GAINS = (1.1, 1.3)
+_SMALL_GAIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +32,19 @@ class Calibration:
 
     image: Image
     model: Image
-    gain: Image
+    gain: Image  # undoes the dead time
+    variance: Image  # of the image, relative to its ring's: bright speckles leave more noise
     attrs: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    starlight: Image
+    fault: str = ""  # why it is, in the main, only the radial profile
+    gain: float = 1.0
+    share: float = 0.0
+    measures: str = "none"
 
 
 def calibrate(
@@ -30,27 +54,90 @@ def calibrate(
     dead_time_frames: float,
     exclude: NDArray[np.bool_] | None = None,
 ) -> Calibration:
-    """Fit the mean with the halo and the autocovariance, in sliding annuli."""
-    gain = 1 / (1 - np.clip(speckles.mean * dead_time_frames, 0, 0.5))
-    mean = gain * speckles.mean
-    flicker = gain**4 * speckles.autocovariance[:4].mean(axis=0)
-    profile = radial_profile(mean, center)
-    model = np.where(np.isfinite(mean), profile, np.nan)
-    y, x = np.indices(mean.shape)
-    radius, angle = np.hypot(x - center[0], y - center[1]), np.arctan2(y - center[1], x - center[0])
-    lit = np.isfinite(mean) & (profile > 0)
-    fitted = lit if exclude is None else lit & ~exclude
-    for middle in np.unique(radius[lit] // 4) * 4 + 2:
-        ring = lit & (abs(radius - middle) <= 4)
-        if fitted[ring].sum() < 60:
-            continue
-        r, a, p = (radius[ring] - middle) / 4, angle[ring], profile[ring]
-        smooth = np.stack([r**0, r, r**2, np.cos(2 * a), np.sin(2 * a), np.cos(4 * a), np.sin(4 * a)], 1)
-        design = np.hstack([smooth, smooth * (flicker[ring] / p**2)[:, None]])
-        target, weight = mean[ring] / p, fitted[ring] * 1.0
-        for _ in range(4):
-            fit = design @ np.linalg.lstsq(design * weight[:, None], target * weight, rcond=1e-8)[0]
-            scale = 3 * np.median(abs(target - fit)) + 1e-12
-            weight = fitted[ring] / np.sqrt(1 + ((target - fit) / scale) ** 2)
-        model[ring] = np.where(abs(r) <= 0.5, fit * p, model[ring])
-    return Calibration(mean - model, model, gain, {"calibration_status": "calibrated"})
+    """`exclude` marks known companions. They stay in the image, and have no say in the fit."""
+    # Bad pixels are NaN throughout, and any data may come: the outcome is checked, not each step.
+    with np.errstate(all="ignore"):
+        flicker = Flicker(speckles, dead_time_frames)
+        good = np.isfinite(flicker.mean)
+        fitted = good if exclude is None or not (good & ~exclude).any() else good & ~exclude
+        profile = np.where(good, radial_profile(np.where(fitted, flicker.mean, np.nan), center), np.nan)
+        cells = Cells(fitted, center, resolution_px)
+        fault = _fault(speckles, flicker, cells)
+        model = _Model(profile, fault) if fault else _fit(flicker, profile, cells, fitted)
+        image = flicker.mean - model.starlight
+        variance = _variance(model.starlight, profile)
+    attrs = {
+        "calibration_status": f"profile-subtracted: {model.fault}" if model.fault else CALIBRATED,
+        "calibration_measures": model.measures,
+        "calibration_gain": model.gain,
+        "calibration_share": model.share,
+        "speckle_lifetime_frames": speckles.lifetime_frames(),
+    }
+    return Calibration(image, model.starlight, flicker.gain, variance, attrs, _warnings(model, speckles))
+
+
+def _fault(speckles: Speckles, flicker: Flicker, cells: Cells) -> str:
+    if speckles.frames < MIN_FRAMES:
+        return f"it needs at least {MIN_FRAMES} valid frames"
+    if cells.filled.sum() < MIN_CELLS:
+        return f"it needs good pixels over at least {MIN_CELLS} (λ/D)²"
+    if not cells.mean(flicker.mean).sum() > 0:
+        return "there is no starlight"
+    if not speckles.autocorrelation().any():
+        return "no flicker lasts from one frame to the next (a faint star, or frames longer than a speckle's life)"
+    return ""
+
+
+def _fit(flicker: Flicker, profile: Image, cells: Cells, fitted: NDArray[np.bool_]) -> _Model:
+    photon_counts = flicker.counts_photons(fitted)
+    try:
+        halo = flicker.halo(cells)
+        starlight = halo * fit_starlight(flicker.mean / halo, flicker.measures(halo, photon_counts), cells)
+    except np.linalg.LinAlgError:
+        return _Model(profile, "the fit is singular")
+    # Starlight is neither negative nor more than all the light. Far past that, the pixel is at fault.
+    margin = abs(profile) + 2 * halo
+    starlight = np.clip(starlight, np.minimum(flicker.mean, 0) - margin, np.maximum(flicker.mean, 0) + margin)
+    starlight = np.where(np.isfinite(starlight), starlight, profile)
+
+    gains = _gains(*(cells.mean((flicker.mean - model) / halo) for model in (profile, starlight)), cells)
+    trust = np.interp(gains, _TRUSTED_GAINS, (0, 1))
+    # Every ring counts by its width in log radius, so that the far field of a large array does not decide.
+    weight = (
+        cells.filled * (cells.separation_lod > 1) / (1 + cells.separation_lod) ** 2 + 1e-12 * cells.filled
+    )
+    share = float(np.average(trust, weights=weight))
+    return _Model(
+        profile + cells.to_pixels(trust) * (starlight - profile),
+        ""
+        if share >= 0.5
+        else "over most of the field, the flicker predicts the speckles no better than the profile does",
+        float(np.exp(np.average(trust * np.log(gains), weights=weight))),
+        share,
+        "covariance and darkness" if photon_counts else "autocovariance",
+    )
+
+
+def _gains(before: Values, after: Values, cells: Cells) -> Values:
+    """By how much the scatter falls at each radius. A companion is in both, and is kept from dominating."""
+    before, after = (abs(misses) * np.sqrt(cells.filled) for misses in (before, after))
+    used = (cells.filled > 0).astype(float)
+    scatters = [cells.ring_scatter(misses, 0.5) for misses in (before, after)]
+    # What both leave, far above the noise, is a source. What only one leaves is an error, and counts in full.
+    used *= np.minimum(before, after) <= 4 * np.minimum(*scatters)
+    limit = 10 * scatters[0]
+    powers = [cells.ring_average(np.minimum(misses, limit) ** 2, used, 0.5) for misses in (before, after)]
+    return np.nan_to_num(np.sqrt(powers[0] / powers[1]), nan=1.0).clip(1e-3, 1e3)
+
+
+def _variance(starlight: Image, profile: Image) -> Image:
+    """The error follows the starlight taken away, above a floor; the proportions are measured in simulations."""
+    return (0.4 + np.where(profile > 0, starlight / profile, 1 + 0 * profile).clip(0, 1e3)) ** 2 / 1.4**2
+
+
+def _warnings(model: _Model, speckles: Speckles) -> list[str]:
+    if model.fault and speckles.frames:
+        return [f"the calibrated image is the mean less its radial profile: {model.fault}"]
+    if not model.fault and model.gain < _SMALL_GAIN:
+        return [f"the speckle calibration lowers the noise only {model.gain:.1f}×; a longer run would help"]
+    return []
