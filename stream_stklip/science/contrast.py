@@ -1,4 +1,4 @@
-"""Detection limits at the confidence of a Gaussian 5σ, with the small-sample penalty of Mawet et al. (2014)."""
+"""Detection limits as sure as a Gaussian 5σ, with the small-sample penalty of Mawet et al. (2014)."""
 
 from dataclasses import dataclass, replace
 

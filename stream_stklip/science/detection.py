@@ -17,7 +17,6 @@ from stream_stklip.science.photometry import (
     distance_px,
     flux_variance,
     ring_positions,
-    snr_map,
 )
 
 # A source this unlikely to be noise is kept out of the noise estimates of everything else.
@@ -49,6 +48,7 @@ class Candidate:
 @dataclass(frozen=True, eq=False)
 class Survey:
     snr: Image  # with secure sources left out of the comparison apertures
+    fap: Image  # the false-alarm probability at each position
     candidates: list[Candidate]  # the least likely to be noise first
     blank: NDArray[np.bool_]  # secure sources and hot pixels: set these to NaN before measuring noise
 
@@ -159,7 +159,8 @@ class _Search:
             cores = np.exp(-((columns - xs) ** 2 + (rows - ys) ** 2) / (2 * (0.42 * self.resolution_px) ** 2))
             best = np.argmax(cores @ values / np.sqrt((cores**2).sum(axis=1) + 1e-12))
             x, y = float(xs[best, 0]), float(ys[best, 0])
-        return x, y
+        ny, nx = self.image.shape
+        return min(max(x, -0.5), nx - 0.5), min(max(y, -0.5), ny - 0.5)
 
     def test(self, peak: tuple[int, int]) -> tuple[float, float]:
         """The SNR and the false-alarm probability at this position."""
@@ -215,7 +216,8 @@ def survey(
     """
     pixels = np.asarray(image, float)
     if not 1 <= resolution_px <= max(pixels.shape):
-        return Survey(snr_map(pixels, center, resolution_px), [], np.zeros(pixels.shape, bool))
+        unknown = np.full(pixels.shape, np.nan)
+        return Survey(unknown, unknown, [], np.zeros(pixels.shape, bool))
     search = _Search(pixels, center, resolution_px, np.asarray(variance, float))
     for _ in range(_MAX_ROUNDS):
         peaks = [peak for peak in search.peaks() if not search.is_ghost(peak)]
@@ -234,4 +236,5 @@ def survey(
             break
         search.remap()
     kept = [search.measured(c) for c in search.secure + found if c.fap_field <= max_fap]
-    return Survey(search.snr, sorted(kept, key=lambda c: c.fap_position), search.blank)
+    fap = false_alarm_probability(search.snr / search.unevenness, search.maps.apertures)
+    return Survey(search.snr, fap, sorted(kept, key=lambda c: c.fap_position), search.blank)

@@ -8,8 +8,8 @@ from stream_stklip.result import Image, Result
 from stream_stklip.science.contrast import ContrastCurve, Curve, contrast_curve
 from stream_stklip.science.detection import Survey, survey
 from stream_stklip.science.halo import radial_profile
-from stream_stklip.science.speckles import Speckles
 from stream_stklip.science.psf import Star, core_flux
+from stream_stklip.science.speckles import Speckles
 from stream_stklip.science.throughput import plan_trials
 
 LABELS = {
@@ -36,7 +36,8 @@ def product_images(result: Result) -> dict[str, Image]:
 
 def search(result: Result, max_fap: float = 0.5) -> Survey:
     """The SNR map and the candidates of the calibrated image."""
-    return survey(result.calibrated, result.center, result.resolution_px, max_fap)
+    variance = result.extras.get("calibrated_variance", 1.0)
+    return survey(result.calibrated, result.center, result.resolution_px, max_fap, variance)
 
 
 def speckles_of(result: Result) -> Speckles | None:
@@ -46,7 +47,7 @@ def speckles_of(result: Result) -> Speckles | None:
         return Speckles.from_arrays(
             {k.removeprefix(prefix): v for k, v in result.extras.items() if k.startswith(prefix)}
         )
-    except KeyError:
+    except (KeyError, ValueError):
         return None
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stream_stklip.observation import Companion
 from stream_stklip.science.contrast import Curve, ring_separations_px
-from stream_stklip.science.photometry import Image, Point, aperture_flux
+from stream_stklip.science.photometry import FluxField, Image, Point, aperture_flux, ring_positions
 from stream_stklip.science.psf import place
 
 _GOLDEN_RAD = math.pi * (3 - math.sqrt(5))
@@ -79,15 +79,22 @@ def planet_light(trial: dict[int, Companion], psf: Image, shape: tuple[int, ...]
 
 
 def recovered(
-    trial: dict[int, Companion], gained: Image, sent: Image, rings: int, resolution_px: float
+    trial: dict[int, Companion], gained: Image, sent: Image, rings: int, center: Point, resolution_px: float
 ) -> Curve:
-    """By ring: the flux that an image gained at its planet, over the flux sent to the same good pixels."""
-    x, y = [p.x for p in trial.values()], [p.y for p in trial.values()]
-    sent = np.where(np.isfinite(gained), sent, np.nan)
+    """By ring: the flux that an image gained at its planet, over the flux sent to the same good pixels.
+
+    Both are taken above the rest of the ring, as SNR takes them: lowering a whole ring hides no planet.
+    """
+    fields = [
+        FluxField(image, resolution_px) for image in (gained, np.where(np.isfinite(gained), sent, np.nan))
+    ]
     fractions = np.full(rings, np.nan)
-    fractions[list(trial)] = aperture_flux(gained, x, y, resolution_px) / aperture_flux(
-        sent, x, y, resolution_px
-    )
+    for ring, planet in trial.items():
+        positions = ring_positions(center, (planet.x, planet.y), resolution_px)
+        fluxes = np.array([field.at(*positions) for field in fields])
+        if np.isfinite(fluxes[:, 1:]).any():
+            kept, whole = fluxes[:, 0] - np.nanmedian(fluxes[:, 1:], axis=1)
+            fractions[ring] = kept / whole if whole > 0 else np.nan
     return fractions
 
 

@@ -70,7 +70,7 @@ class Injected(Recording):
         self.epoch_us = self.span_us[0] if epoch_us is None else epoch_us
         self.shot_noise = shot_noise
         self._turns = self.observation.sky.knows_rotation and self.observation.clock_zero_unix_s is not None
-        self.pointings = getattr(recording, "pointings", [])
+        self.pointings = recording.pointings
         self._last_rates: tuple[tuple[float, complex], NDArray[np.float64]] | None = None
         self._check()
 
@@ -94,6 +94,7 @@ class Injected(Recording):
         return {**self.recording.describe(), "injected_planets": len(self.planets)}
 
     def read(self, start_us: int | None = None, stop_us: int | None = None) -> Iterator[Batch]:
+        self.recording.wanted_columns = self.wanted_columns
         if self.observation.frame_us is None:
             start = self.span_us[0] if start_us is None else max(start_us, self.span_us[0])
             stop = self.span_us[1] if stop_us is None else min(stop_us, self.span_us[1])
@@ -115,10 +116,12 @@ class Injected(Recording):
         return round(math.radians(now - then), 3)
 
     def _dither_px(self, block: int) -> complex:
-        """How far the star has moved since the first pointing."""
-        now = next((star for _, stop, star in self.pointings if (block + 0.5) * _BLOCK_US < stop), None)
-        first = self.pointings[0][2] if self.pointings else None
-        return complex(*now) - complex(*first) if now and first else 0
+        """How far the star has moved since the epoch."""
+        then, now = (
+            next((star for _, stop, star in self.pointings if time_us < stop), None)
+            for time_us in (self.epoch_us, (block + 0.5) * _BLOCK_US)
+        )
+        return complex(*now) - complex(*then) if now and then else 0
 
     def _rates_cps(self, block: int) -> NDArray[np.float64]:
         """The planets' arrival rate on each pixel, before dead time."""
@@ -142,9 +145,8 @@ class Injected(Recording):
             if blind := self.observation.dead_time_us / frame_us:
                 live = np.clip(1 - np.nan_to_num(image) * blind, 0, 1)
                 expected = expected * live**2 / (1 + expected * blind * live)
-            if self.shot_noise:
-                expected = np.random.default_rng([self.seed, time_us % 2**64]).poisson(expected)
-            image += expected
+            rng = np.random.default_rng([self.seed, time_us % 2**64])
+            image += rng.poisson(expected) if self.shot_noise else expected
         return replace(batch, images=images)
 
     def _photon_batches(self, start_us: int, stop_us: int) -> Iterator[Photons]:
@@ -204,7 +206,8 @@ class Injected(Recording):
         batches = (batch for span in spans for batch in self._photon_batches(*span))
         # When each pixel last fired on a photon of the recording's, and on one of a planet's.
         fired_us = np.full((2, self.observation.good.size), _NEVER)
-        since_us, before_us, gaps = lead_us, self.span_us[0] - 1, []
+        since_us, before_us = lead_us, self.span_us[0] - 1
+        gaps: list[tuple[int, int]] = []
         for batch, after_us in _with_next_photon(batches, silence_us, self.span_us[1]):
             if since_us >= stop_us:
                 return

@@ -1,0 +1,58 @@
+"""Measure throughput and 5-sigma limits by injecting planets into a recording as photons.
+
+Each trial replays the recording with several planets added. Give the options that made your result.
+"""
+
+import argparse
+
+from stream_stklip.cli import options as shared
+from stream_stklip.cli.star_options import add_star_arguments, star_from
+from stream_stklip.runs.injection import InjectionOptions, measure_throughput
+from stream_stklip.runs.options import ReplayOptions, split_options
+from stream_stklip.runs.outputs import check_distinct
+from stream_stklip.runs.throughput_file import json_text
+from stream_stklip.settings import Settings
+from stream_stklip.sinks.atomic import atomic_path, check_writable
+from stream_stklip.sinks.terminal import Progress
+from stream_stklip.sources.detect import open_recording
+
+EXAMPLE = """
+stream-stklip inject table.h5 --star-flux 2e7 -o throughput.json
+stream-stklip report result.h5 --star-flux 2e7 --throughput throughput.json
+"""
+
+_RUN_OPTIONS = ("beammap", "start", "duration", "reference", "two_pass", "overwrite")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="any recording that replay takes")
+    shared.add_output_arguments(parser, "throughput and limits, as JSON for `report --throughput`")
+    shared.add_options(parser, "the planets", InjectionOptions)
+    add_star_arguments(parser)
+    shared.add_settings_arguments(parser)
+    shared.add_options(parser, "the run", ReplayOptions, _RUN_OPTIONS)
+
+
+def run(args: argparse.Namespace) -> None:
+    settings, options = split_options(shared.options_from(args, Settings, ReplayOptions), ReplayOptions)
+    asked = InjectionOptions.of(**shared.options_from(args, InjectionOptions))
+    check_distinct(
+        {"-o": args.output}, [*args.inputs, *options.beammap, options.reference, args.psf, args.config]
+    )
+    check_writable(args.output, options.overwrite)
+    star = star_from(args)
+    with open_recording(args.inputs, beammap=options.beammap, frame_us=settings.bin_us) as recording:
+        measured = measure_throughput(recording, settings, options, asked, **star, progress=Progress())
+    text = json_text(measured.summary())
+    with atomic_path(args.output, options.overwrite) as scratch:
+        scratch.write_text(text + "\n")
+    shared.warn_of(measured.result)
+    if args.json:
+        print(text)
+        return
+    from stream_stklip.report.tables import limit_table, text_table
+
+    tried = f"{sum(map(len, measured.trials))} planets in {len(measured.trials)} trials"
+    print(f"5-sigma limits in {measured.star.unit} (throughput), from {tried}:")
+    print(text_table(limit_table(measured.curves, measured.result.resolution_px, every_row=True)))
+    print(f"wrote {args.output}")

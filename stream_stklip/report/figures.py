@@ -1,0 +1,99 @@
+"""Whole figures: the report's, one for notebooks, and the demo's picture."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from stream_stklip.report import panels
+from stream_stklip.report.findings import Findings
+from stream_stklip.result import Result
+from stream_stklip.science.products import LABELS, product_images, search
+from stream_stklip.sinks.atomic import atomic_path
+
+_NIGHT = "#0d1117"
+
+
+def png(figure: Figure, dpi: int = 130) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
+def _image_row_inches(result: Result, panel_inches: float) -> float:
+    ny, nx = result.mean.shape
+    return panel_inches * min(max(ny / nx, 0.4), 2)
+
+
+def _caption(result: Result) -> str:
+    seconds = result.attrs.get("frames_valid", len(result.light_curve)) * result.bin_s
+    kind = "simulated data" if result.observation.truth else "data"
+    return f"{seconds:.3g} s of {kind}. {panels.SMOOTHING_NOTE}"
+
+
+def plot(result: Result) -> Figure:
+    """A result's five images, and the SNR map with its candidates, as a pyplot figure."""
+    from matplotlib import pyplot
+
+    size = (11, 2 * _image_row_inches(result, 3.1) + 2.8)
+    figure, grid = pyplot.subplots(2, 3, figsize=size, layout="constrained", sharex=True, sharey=True)
+    for axes, (name, image) in zip(grid.flat, product_images(result).items(), strict=False):
+        panels.draw_product(axes, result, name, image)
+    panels.draw_snr(grid[1, 2], result, search(result))
+    if target := "".join(c if c.isprintable() else " " for c in result.observation.target[:80]):
+        figure.suptitle(target, parse_math=False, usetex=False)
+    figure.supxlabel(_caption(result), fontsize="small")
+    return figure
+
+
+def save_demo_picture(result: Result, path: str | Path, overwrite: bool = True) -> None:
+    """From the raw mean to the detection, in four panels."""
+    survey, images = search(result), product_images(result)
+    titles = {"mean": "Raw mean", "stklip": "stKLIP residual mean", "calibrated": "Speckle-calibrated"}
+    colours = {"figure.facecolor": _NIGHT, "savefig.facecolor": _NIGHT, "font.size": 12}
+    with style.context(["default", "dark_background", colours]):
+        figure = Figure((13, _image_row_inches(result, 3.1) + 1.5), layout="constrained")
+        row = figure.subplots(1, 4)
+        for axes, (name, title) in zip(row, titles.items(), strict=False):
+            panels.draw_product(axes, result, name, images[name], title)
+        panels.draw_snr(row[3], result, survey, [f"SNR {c.snr:.1f}" for c in survey.candidates if c.secure])
+        for axes in row:
+            axes.set_axis_off()
+        figure.supxlabel(_caption(result), fontsize=11, color="#9aa4b0")
+        picture = png(figure, dpi=120)
+    with atomic_path(path, overwrite) as scratch:
+        scratch.write_bytes(picture)
+
+
+FIGURE_NAMES = ("images", "snr", "contrast", "speckles")
+
+
+def report_figures(findings: Findings) -> Iterator[Figure]:
+    """In the order of `FIGURE_NAMES`."""
+    result = findings.result
+    figure = Figure((14, _image_row_inches(result, 2.6) + 1.6), layout="constrained")
+    for axes, name in zip(figure.subplots(1, len(LABELS), sharey=True), LABELS, strict=True):
+        panels.draw_product(axes, result, name, findings.images[name])
+    figure.supxlabel(_caption(result), fontsize="medium")
+    yield figure
+
+    figure = Figure((5.2, _image_row_inches(result, 4.5) + 1.4), layout="constrained")
+    axes = figure.subplots()
+    panels.draw_snr(axes, result, findings.survey)
+    axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
+    yield figure
+
+    figure = Figure((12, 4.6), layout="constrained")
+    limits, throughput = figure.subplots(1, 2, width_ratios=(3, 2))
+    panels.draw_limits(limits, findings)
+    panels.draw_throughput(throughput, findings)
+    figure.supxlabel(f"Throughput was {findings.throughput.method}.", fontsize="small", parse_math=False)
+    yield figure
+
+    figure = Figure((12, 3.8), layout="constrained")
+    eigenvalues, lifetime = figure.subplots(1, 2)
+    panels.draw_eigenvalues(eigenvalues, result)
+    panels.draw_lifetime(lifetime, result)
+    yield figure

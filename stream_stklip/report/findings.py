@@ -1,0 +1,81 @@
+"""What a result shows: its candidates and its detection limits."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from stream_stklip.result import Image, Result
+from stream_stklip.science.contrast import ContrastCurve
+from stream_stklip.science.detection import Candidate, Survey
+from stream_stklip.science.products import limits, product_images, search
+from stream_stklip.science.psf import Star, core_flux
+from stream_stklip.science.throughput import Throughput
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    result: Result
+    star: Star
+    throughput: Throughput
+    images: dict[str, Image]
+    survey: Survey  # of the calibrated image
+    curves: dict[str, ContrastCurve]
+
+    @classmethod
+    def of(cls, result: Result, star: Star, throughput: Throughput, max_fap: float = 0.5) -> "Findings":
+        survey = search(result, max_fap)
+        curves = {
+            name: curve.corrected(throughput.at(name, curve.separation_px))
+            for name, curve in limits(result, star, survey.blank).items()
+        }
+        return cls(result, star, throughput, product_images(result), survey, curves)
+
+    def candidates(self) -> list[dict[str, Any]]:
+        return [self._describe(candidate) for candidate in self.survey.candidates]
+
+    def _describe(self, candidate: Candidate) -> dict[str, Any]:
+        result, scale_mas = self.result, self.result.observation.sky.plate_scale_mas
+        passed = float(self.throughput.at("calibrated", candidate.separation_px))
+        flux_cps = candidate.flux / result.bin_s / passed if passed > 0 else math.nan
+        contrast = flux_cps / core_flux(self.star.psf_cps, result.resolution_px)
+        values = asdict(candidate)
+        del values["flux"]
+        return values | {
+            "x": candidate.x + result.attrs.get("roi_x0", 0),
+            "y": candidate.y + result.attrs.get("roi_y0", 0),
+            "separation_lambda_d": candidate.separation_px / result.resolution_px,
+            "separation_mas": candidate.separation_px * scale_mas if scale_mas else None,
+            "position_angle_deg": _position_angle_deg(result, candidate.angle_deg),
+            "flux_cps": flux_cps,
+            "contrast": contrast if self.star.origin else None,
+            "secure": candidate.secure,
+        }
+
+    def summary(self) -> dict[str, Any]:
+        """Plain values, with NaN for what could not be measured."""
+        separations_px = self.curves["calibrated"].separation_px
+        return {
+            "target": self.result.observation.target,
+            "simulated": self.result.observation.truth is not None,
+            "limit_unit": self.star.unit,
+            "star": self.star.origin or None,
+            "throughput_method": self.throughput.method,
+            "candidates": self.candidates(),
+            "separation_px": separations_px.tolist(),
+            "separation_lambda_d": (separations_px / self.result.resolution_px).tolist(),
+            "products": {
+                name: {"limit_5_sigma": curve.limit.tolist(), "throughput": curve.throughput.tolist()}
+                for name, curve in self.curves.items()
+            },
+            "warnings": list(self.result.warnings),
+        }
+
+
+def _position_angle_deg(result: Result, detector_deg: float) -> float | None:
+    """East of north, if the recording says how the detector lay on the sky."""
+    sky, zero_s = result.observation.sky, result.observation.clock_zero_unix_s
+    if sky.device_angle_deg is None or zero_s is None or not sky.knows_rotation:
+        return None
+    elapsed_s = 0 if result.attrs.get("derotated") else len(result.light_curve) * result.bin_s / 2
+    parallactic_deg = sky.parallactic_angle_deg(zero_s + result.attrs.get("start_us", 0) * 1e-6 + elapsed_s)
+    return float(90 - detector_deg + sky.device_angle_deg + parallactic_deg) % 360

@@ -1,0 +1,33 @@
+"""The report's files."""
+
+from pathlib import Path
+
+from matplotlib import style
+
+from stream_stklip.errors import StklipError
+from stream_stklip.report.figures import FIGURE_NAMES, png, report_figures
+from stream_stklip.report.findings import Findings
+from stream_stklip.report.page import render
+from stream_stklip.sinks.atomic import atomic_path, check_writable
+
+PAGE = "report.html"
+FILES = (*(f"{name}.png" for name in FIGURE_NAMES), PAGE)
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise StklipError(f"{folder} is a file; the report needs a folder")
+    for path in [folder / name for name in FILES] if folder.is_dir() else [folder]:
+        check_writable(path, overwrite)
+
+
+def write_report(findings: Findings, name: str, folder: Path, overwrite: bool = False) -> None:
+    """Draw everything first, so that a failure leaves nothing behind."""
+    check_folder(folder, overwrite)
+    with style.context("default"):
+        pictures = dict(zip(FIGURE_NAMES, map(png, report_figures(findings)), strict=True))
+    page = render(findings, name, pictures).encode(errors="replace")
+    folder.mkdir(exist_ok=True)
+    for file, content in zip(FILES, [*pictures.values(), page], strict=True):
+        with atomic_path(folder / file, overwrite) as scratch:
+            scratch.write_bytes(content)

@@ -1,0 +1,114 @@
+"""The report as one HTML page that needs no other file."""
+
+import base64
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+from stream_stklip import books
+from stream_stklip.report.findings import Findings
+from stream_stklip.report.tables import candidate_table, limit_table, number, verdict
+from stream_stklip.result import Result
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; max-width: 1200px; margin: 2em auto }
+body { padding: 0 1em; background: white }
+h1 { margin-bottom: 0; overflow-wrap: anywhere }
+h2 { margin-top: 1.8em; border-bottom: 1px solid #d8dee4 }
+img { max-width: 100% }
+.note { color: #57606a; max-width: 62em }
+.verdict { font-size: 1.15em }
+.warnings { background: #fff4d6; border-left: 4px solid #e69f00; padding: .6em 2em; overflow-wrap: anywhere }
+.row { display: flex; flex-wrap: wrap; gap: 1em 2em; align-items: flex-start }
+.row > div { flex: 1 1 22em; overflow-x: auto }
+.row > img { width: 400px }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15em .5em; text-align: right; border-bottom: 1px solid #eaeef2 }
+th:first-child, td:first-child { text-align: left }
+td { white-space: nowrap }
+.books td { white-space: normal; overflow-wrap: anywhere }
+"""
+
+
+def _table(rows: Iterable[Sequence[object]]) -> str:
+    lines = []
+    for i, row in enumerate(rows):
+        cell = "td" if i else "th"
+        lines.append("<tr>" + "".join(f"<{cell}>{escape(str(value))}</{cell}>" for value in row) + "</tr>")
+    return "<table>" + "\n".join(lines) + "</table>"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, float):
+        return number(value, ".5g")
+    return f"{value:,}" if type(value) is int else str(value)
+
+
+def _books(result: Result) -> str:
+    attrs, meanings = result.attrs, books.PHOTON_LOSSES | books.EVENTS
+    always = ("photons_received", "photons_binned")
+    counted = [name for name in books.COUNTERS if attrs.get(name) or name in always]
+    rows = [[f"{n}: {meanings[n]}" if n in meanings else n, _show(attrs.get(n, 0))] for n in counted]
+    rest = [
+        [name, _show(value)] for name, value in attrs.items() if name not in (*books.COUNTERS, "settings")
+    ]
+    try:
+        settings = [
+            [name, value] for name, value in json.loads(attrs["settings"]).items() if value not in (None, [])
+        ]
+    except (KeyError, TypeError, ValueError, AttributeError):
+        settings = []
+    return (
+        f"<div>{_table([['Counter', ''], *rows])}<p class=note>Counters at zero are left out.</p>"
+        f"{_table([['Setting', ''], *settings])}</div><div>{_table([['Run', ''], *rest])}</div>"
+    )
+
+
+def render(findings: Findings, name: str, pictures: Mapping[str, bytes]) -> str:
+    def picture(key: str, shows: str) -> str:
+        return f'<img alt="{shows}" src="data:image/png;base64,{base64.b64encode(pictures[key]).decode()}">'
+
+    result, observation = findings.result, findings.result.observation
+    title = escape(observation.target or name)
+    facts = [name, observation.instrument, "simulated" if observation.truth else ""]
+    facts += [
+        f"{len(result.light_curve):,} frames of {result.bin_s * 1e3:g} ms",
+        f"λ/D = {result.resolution_px:.2f} px",
+    ]
+    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in result.warnings)
+    units = (
+        f"Contrast is relative to {escape(findings.star.origin)}."
+        if findings.star.origin
+        else "The unocculted star is unknown, so limits are in <b>counts/s</b> in a λ/D aperture, not in "
+        "contrast. Give <code>--star-flux</code> or <code>--psf</code> for contrast."
+    )
+    return f"""<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}: stream-stklip report</title><style>{_STYLE}</style></head><body>
+<h1>{title}</h1><p class=note>{escape(" · ".join(filter(None, facts)))}</p>
+<p class=verdict>{verdict(findings)}</p>
+{f"<ul class=warnings>{warnings}</ul>" if warnings else ""}
+<h2>Images</h2>{picture("images", "The five images side by side")}
+<p class=note>Each has its own colour scale. The mean-subtracted image is the mean less its radial
+profile, since frames less their own mean average to zero. KLIP is the same projection as stKLIP with no
+lags.</p>
+<h2>Candidates</h2><div class=row>{picture("snr", "The SNR map, with candidates circled")}<div>
+{_table(candidate_table(findings)) if findings.survey.candidates else "<p>None.</p>"}
+<p class=note>SNR compares a λ/D aperture with the others on its ring, with the small-sample correction
+of Mawet et al. (2014). <i>FAP here</i> is the false-alarm probability at one position named beforehand;
+<i>FAP in field</i> is the chance that noise does as well anywhere in the image, and is the one to use
+in a search. A dashed circle is a peak that noise could well have made. Counts/s are in the aperture;
+they and contrast are corrected for throughput. The detector angle runs from +x towards +y; PA, given
+where the pointing is known, is east of north.</p></div></div>
+<h2>Detection limits</h2>{picture("contrast", "Detection limits and throughput against separation")}
+<p class=note>{units} A limit is the brightness that half the time reaches a false-alarm probability of
+2.9 × 10<sup>−7</sup> (5σ) at one position. Throughput is in brackets; it leaves out the coronagraph's
+own transmission.</p>
+{_table(limit_table(findings.curves, result.resolution_px))}
+<h2>Speckles</h2>{picture("speckles", "The eigenvalue spectrum and the speckle lifetime")}
+<h2>The run's books</h2><div class="row books">{_books(result)}</div>
+</body></html>
+"""

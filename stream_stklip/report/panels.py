@@ -1,0 +1,168 @@
+"""One image or one plot, drawn into given axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter
+
+from stream_stklip.report.findings import Findings
+from stream_stklip.result import Image, Result
+from stream_stklip.science.detection import Survey
+from stream_stklip.science.products import LABELS, speckles_of
+
+SMOOTHING_NOTE = "Images are smoothed by half a λ/D; grey dots and patches are bad pixels; + is the star."
+_BAD = "#7d8794"
+_MARK = "#39e6c3"
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_LINES = {
+    "mean": ("#999999", "-"),
+    "profile_subtracted": ("#E69F00", "--"),
+    "klip": ("#56B4E9", "-"),
+    "stklip": ("#0072B2", ":"),
+    "calibrated": ("#D55E00", "-"),
+}
+
+
+def _smoothed(image: Image, resolution_px: float) -> Image:
+    """Bridge lone bad pixels, and leave larger patches bad."""
+    good = np.isfinite(image)
+    sigma_px = np.clip(0.5 * resolution_px / 2.355, 0.5, 20)
+    light, weight = (gaussian_filter(layer, sigma_px) for layer in (np.where(good, image, 0), good * 1.0))
+    return np.where(weight > 0.08, light / np.maximum(weight, 0.08), np.nan)
+
+
+def _show(
+    axes: Axes, result: Result, image: Image, title: str, unit: str, colours: str, norm: Normalize
+) -> None:
+    """Axes count the pixels of the whole array."""
+    x0, y0 = result.attrs.get("roi_x0", 0) - 0.5, result.attrs.get("roi_y0", 0) - 0.5
+    extent = (x0, x0 + image.shape[1], y0, y0 + image.shape[0])
+    cmap = colormaps[colours].with_extremes(bad=_BAD)
+    shown = axes.imshow(image, cmap, norm, origin="lower", extent=extent, interpolation="nearest")
+    axes.plot(*_on_array(result, *result.center), "+", color=_MARK, markersize=7, scalex=False, scaley=False)
+    axes.set_title(title)
+    bar = axes.figure.colorbar(shown, ax=axes, location="bottom", label=unit, pad=0.03, aspect=28, shrink=0.9)
+    bar.locator = MaxNLocator(4)
+    bar.outline.set_linewidth(0)
+
+
+def _on_array(result: Result, x: Any, y: Any) -> tuple[Any, Any]:
+    return x + result.attrs.get("roi_x0", 0), y + result.attrs.get("roi_y0", 0)
+
+
+def draw_product(axes: Axes, result: Result, name: str, image: Image, title: str | None = None) -> None:
+    rates = _smoothed(image, result.resolution_px) / result.bin_s
+    values = rates[np.isfinite(rates)] if np.isfinite(rates).any() else np.zeros(1)
+    low, high = np.percentile(values, [0.5, 99.97])
+    high = high if high > low else low + 1
+    norm = PowerNorm(0.5, min(low, 0), high) if name == "mean" else Normalize(max(low, -abs(high) / 3), high)
+    _show(axes, result, rates, title or LABELS[name], "counts/s per pixel", "magma", norm)
+    y, x = np.nonzero(~np.isfinite(image))
+    dot = min((95 / max(image.shape)) ** 2, 4)
+    axes.scatter(*_on_array(result, x, y), s=dot, color=_BAD, linewidths=0, rasterized=True)
+
+
+def draw_snr(axes: Axes, result: Result, survey: Survey, labels: Sequence[str] | None = None) -> None:
+    """Secure candidates get a full circle, and the rest a dashed one. Only those with labels are drawn."""
+    top = max(5.0, min(np.nanmax(survey.snr, initial=0), 12))
+    _show(axes, result, survey.snr, "SNR of the calibrated image", "SNR", "magma", Normalize(-2, top))
+    labels = [str(i + 1) for i in range(len(survey.candidates))] if labels is None else labels
+    radius = max(1.4 * result.resolution_px, max(survey.snr.shape) / 30)
+    for candidate, label in zip(survey.candidates, labels, strict=False):
+        x, y = _on_array(result, candidate.x, candidate.y)
+        style = "-" if candidate.secure else "--"
+        axes.add_patch(Circle((x, y), radius, fill=False, color=_MARK, linewidth=1.5, linestyle=style))
+        side = 1 if candidate.y < 0.75 * survey.snr.shape[0] else -1
+        axes.annotate(
+            label,
+            (x, y + side * 1.3 * radius),
+            color=_MARK,
+            weight="bold",
+            ha="center",
+            va="bottom" if side > 0 else "top",
+            bbox={"facecolor": "black", "alpha": 0.6, "linewidth": 0, "boxstyle": "round,pad=0.2"},
+        )
+
+
+def _nothing(axes: Axes, why: str) -> None:
+    axes.text(0.5, 0.5, why, transform=axes.transAxes, ha="center", va="center", color="grey")
+    axes.set(xticks=[], yticks=[])
+
+
+def _by_separation(axes: Axes, findings: Findings, quantity: str) -> None:
+    resolution_px = findings.result.resolution_px
+    for name, curve in findings.curves.items():
+        colour, style = _LINES[name]
+        x, y = curve.separation_px / resolution_px, getattr(curve, quantity)
+        axes.plot(
+            x, y, style, color=colour, label=LABELS[name], linewidth=1.8, marker="." if len(x) < 3 else ""
+        )
+    axes.set_xlabel("separation (λ/D)")
+    axes.grid(alpha=0.25)
+    if (scale_mas := findings.result.observation.sky.plate_scale_mas) and scale_mas > 0:
+        mas = scale_mas * resolution_px
+        axes.secondary_xaxis("top", (lambda r: np.multiply(r, mas), lambda s: np.divide(s, mas))).set_xlabel(
+            "mas"
+        )
+
+
+def draw_limits(axes: Axes, findings: Findings) -> None:
+    axes.set_title("5σ limits, corrected for throughput")
+    if not any(np.isfinite(curve.limit).any() for curve in findings.curves.values()):
+        _nothing(axes, "no ring has enough apertures")
+        return
+    _by_separation(axes, findings, "limit")
+    known = bool(findings.star.origin)
+    for number, found in enumerate(findings.candidates(), 1):
+        point = found["separation_lambda_d"], found["contrast" if known else "flux_cps"]
+        if point[1] > 0:
+            axes.plot(*point, "o", color="black", markerfacecolor="black" if found["secure"] else "none")
+            axes.annotate(str(number), point, (6, 2), textcoords="offset points")
+    axes.set(yscale="log", ylabel="contrast" if known else "counts/s in a λ/D aperture (star unknown)")
+    axes.legend(frameon=False, fontsize="small")
+
+
+def draw_throughput(axes: Axes, findings: Findings) -> None:
+    axes.set_title("Throughput")
+    if not any(np.isfinite(curve.throughput).any() for curve in findings.curves.values()):
+        _nothing(axes, "not known")
+        return
+    _by_separation(axes, findings, "throughput")
+    axes.set(ylabel="fraction of a planet's light kept", ylim=(0, max(1.1, axes.get_ylim()[1])))
+
+
+def draw_eigenvalues(axes: Axes, result: Result) -> None:
+    axes.set_title("Eigenvalue spectrum")
+    values = result.eigenvalues[result.eigenvalues > 0]
+    if not len(values):
+        _nothing(axes, "no basis was made")
+        return
+    removed, mode = int(result.attrs.get("modes", len(values))), np.arange(1, len(values) + 1)
+    axes.plot(mode[:removed], values[:removed], "o-", color="#0072B2", markersize=4, label="removed")
+    if len(values) > removed:
+        axes.plot(mode[removed:], values[removed:], ".-", color="#999999", label="kept")
+        axes.legend(frameon=False)
+    axes.set(xlabel="mode", ylabel="eigenvalue", yscale="log")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.25)
+
+
+def draw_lifetime(axes: Axes, result: Result) -> None:
+    speckles, frame_ms = speckles_of(result), result.bin_s * 1e3
+    lifetime_ms = result.attrs.get("speckle_lifetime_frames", np.nan) * frame_ms
+    axes.set_title(f"Speckle lifetime: {f'{lifetime_ms:.3g} ms' if lifetime_ms > 0 else 'not measured'}")
+    if speckles is None or not speckles.autocorrelation().any():
+        _nothing(axes, "no correlated flicker")
+        return
+    axes.plot(speckles.lags * frame_ms, speckles.autocorrelation(), "o-", color="#D55E00", markersize=4)
+    axes.axhline(0, color="grey", linewidth=0.8)
+    if lifetime_ms > 0:
+        axes.axvline(lifetime_ms, color="grey", linestyle="--", linewidth=1)
+    axes.set(xlabel="lag (ms)", ylabel="autocovariance, relative to the first lag")
+    axes.grid(alpha=0.25)

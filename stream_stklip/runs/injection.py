@@ -1,0 +1,174 @@
+"""Throughput, measured by running a recording again with planets injected: injected minus uninjected."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stream_stklip.batches import Frames
+from stream_stklip.errors import StklipError
+from stream_stklip.observation import Companion
+from stream_stklip.options import Options, numbers, option, positive, whole
+from stream_stklip.result import Image, Result
+from stream_stklip.runs.options import ReplayOptions
+from stream_stklip.runs.replay import Replay
+from stream_stklip.runs.throughput_file import FORMAT, FORMAT_VERSION, RUN_KEYS
+from stream_stklip.science.contrast import ContrastCurve, Curve
+from stream_stklip.science.products import LABELS, limits, product_images, search, trial_planets
+from stream_stklip.science.psf import Star
+from stream_stklip.science.throughput import mean_and_error, planet_light, recovered, usual_separations_px
+from stream_stklip.settings import Settings
+from stream_stklip.sinks.terminal import Progress
+from stream_stklip.sources.base import Recording
+from stream_stklip.sources.injection import Injected
+
+Images = dict[str, Image]
+
+
+def _separations(value: Any) -> tuple[float, ...]:
+    separations = sorted(set(numbers(value)))
+    if not 0 < len(separations) <= 100 or separations[0] < 1:
+        raise StklipError(f"expected up to 100 separations of at least 1 lambda/D, not {value!r}")
+    return tuple(separations)
+
+
+@dataclass(frozen=True)
+class InjectionOptions(Options):
+    separations: tuple[float, ...] = option(
+        "separations", (), _separations, "R1,R2,...", "in lambda/D (default: from 2 out to the array's edge)"
+    )
+    angles: int = option("angles", 3, whole(1, 64), "N", "planets at each separation (default: 3)")
+    contrast: float | None = option(
+        "contrast", None, positive, "C", "of every planet (default: 1.5 times its separation's 5-sigma limit)"
+    )
+    seed: int = option("seed", 0, whole(0, 10**8), "N", "of the planets' photons (default: 0)")
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """All that a worker needs. A recording is pickled as its paths and its index, not its photons."""
+
+    recording: Recording
+    settings: Settings
+    options: ReplayOptions
+
+
+def run_trial(trial: Trial) -> Images:
+    with trial.recording as recording:
+        return product_images(Replay(recording, None, trial.settings, trial.options).run())
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    result: Result  # with nothing injected
+    star: Star
+    trials: list[list[Companion]]  # in pixels of the whole array
+    curves: dict[str, ContrastCurve]  # corrected for throughput
+    throughput_error: dict[str, Curve]
+
+    def summary(self) -> dict[str, Any]:
+        """The content of a throughput file."""
+        separations_px = self.curves["calibrated"].separation_px
+        return {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "run": {
+                key: self.result.attrs[key] for key in (*RUN_KEYS, "center_x", "center_y", "resolution_px")
+            },
+            "limit_unit": self.star.unit,
+            "star": self.star.origin or None,
+            "separation_px": separations_px,
+            "separation_lambda_d": separations_px / self.result.resolution_px,
+            "products": {
+                name: {
+                    "throughput": curve.throughput,
+                    "throughput_error": self.throughput_error[name],
+                    "limit_5_sigma": curve.limit,
+                }
+                for name, curve in self.curves.items()
+            },
+            "trials": [[asdict(planet) for planet in trial] for trial in self.trials],
+            "warnings": self.result.warnings,
+        }
+
+
+def _holds_counts(recording: Recording) -> bool:
+    """Whether the data are photons, or frames of whole counts, as against a noiseless cube."""
+    frame_us, start_us = recording.observation.frame_us, recording.span_us[0]
+    batches = recording.read(start_us, start_us + 16 * frame_us) if frame_us else ()
+    return not any((np.nan_to_num(b.images) % 1).any() for b in batches if isinstance(b, Frames))
+
+
+def _plan(
+    result: Result, star: Star, asked: InjectionOptions, counted: bool
+) -> tuple[Curve, list[dict[int, Companion]]]:
+    if asked.contrast and not star.origin:
+        raise StklipError("--contrast needs the unocculted star; give --star-flux or --psf")
+    separations_px = np.array(asked.separations) * result.resolution_px
+    if not asked.separations:
+        separations_px = usual_separations_px(result.mean.shape, result.center, result.resolution_px)
+    trials = trial_planets(result, star, separations_px, asked.angles, asked.contrast, counted)
+    if not trials:
+        raise StklipError(
+            "there is nowhere to inject: no ring has light on enough good pixels at these separations"
+        )
+    return separations_px, trials
+
+
+def measure_throughput(
+    recording: Recording,
+    settings: Settings,
+    options: ReplayOptions,
+    asked: InjectionOptions,
+    *,
+    psf_cps: Image | None = None,
+    total_cps: float | None = None,
+    map_trials: Callable[[Callable[[Trial], Images], Sequence[Trial]], Iterable[Images]] = map,
+    progress: Progress | None = None,
+) -> Measurement:
+    """`map_trials` is anything that works like `map`, and keeps the order."""
+    progress = progress or Progress(shown=False)
+    result = Replay(recording, None, settings, options, progress=progress).run()
+    star = Star.of(result.observation.truth, result.resolution_px, psf_cps, total_cps)
+    counted = _holds_counts(recording)
+    separations_px, plans = _plan(result, star, asked, counted)
+
+    x0, y0 = result.attrs["roi_x0"], result.attrs["roi_y0"]
+    center = result.center[0] + x0, result.center[1] + y0
+    planets = [[replace(p, x=p.x + x0, y=p.y + y0) for p in plan.values()] for plan in plans]
+    pose = {"center": center, "epoch_us": result.attrs["start_us"], "shot_noise": counted}
+    injected = [
+        Injected(recording, p, star.psf_cps, 10**4 * asked.seed + i, **pose) for i, p in enumerate(planets)
+    ]
+    # Planets must not move the estimate of the star, so it is fixed, also in the run they are compared with.
+    fixed = replace(settings, center=center, resolution_px=result.resolution_px)
+    again = settings.center is None or settings.resolution_px is None
+    trials = [Trial(source, fixed, options) for source in [recording] * again + injected]
+
+    fractions: dict[str, list[Curve]] = {name: [] for name in LABELS}
+    with closing(progress):
+        progress.begin("trials", len(trials), "runs", 1)
+        outcomes = iter(map_trials(run_trial, trials))
+        plain = next(outcomes) if again else product_images(result)
+        for done, (plan, images) in enumerate(zip(plans, outcomes, strict=True), 1 + again):
+            sent = planet_light(plan, star.psf_cps, result.mean.shape) * result.bin_s
+            for name, image in images.items():
+                fractions[name].append(
+                    recovered(
+                        plan,
+                        image - plain[name],
+                        sent,
+                        len(separations_px),
+                        result.center,
+                        result.resolution_px,
+                    )
+                )
+            progress.reach(done)
+    measured = {name: mean_and_error(values) for name, values in fractions.items()}
+    curves = limits(result, star, search(result).blank, separations_px)
+    corrected = {name: curve.corrected(measured[name][0]) for name, curve in curves.items()}
+    return Measurement(
+        result, star, planets, corrected, {name: error for name, (_, error) in measured.items()}
+    )

@@ -1,0 +1,128 @@
+import base64
+import json
+import re
+from dataclasses import replace
+
+import matplotlib
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from matplotlib import pyplot
+from support.planet_scenes import CONTRAST, small_scene
+
+import stream_stklip
+from stream_stklip import report
+from stream_stklip.cli.main import main
+from stream_stklip.science.psf import airy_psf, place
+from stream_stklip.sources.psf_file import read_psf
+
+matplotlib.use("agg")
+HOSTILE = r"<script>alert(1)</script> $\nonsense{$"
+
+
+@pytest.fixture(scope="module")
+def result():
+    scene = small_scene(sky={"rotation": True, "device_angle_deg": -43.24, "hour_angle_h": 1.0})
+    return stream_stklip.replay(scene, resolution=3, roi="1,2,40,40")
+
+
+def without_truth(result, **changes):
+    return replace(result, observation=replace(result.observation, truth=None, **changes))
+
+
+def reported(result, path, capsys, *options):
+    stream_stklip.write_result(result, path)
+    assert main(["report", str(path), "--json", *map(str, options)]) == 0
+    return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+
+
+def test_the_planet_is_reported_where_and_as_bright_as_it_is(result, tmp_path, capsys):
+    summary = reported(result, tmp_path / "run.fits", capsys)
+    best, (planet,) = summary["candidates"][0], result.observation.truth.companions
+    assert best["secure"] and summary["limit_unit"] == "contrast" and summary["simulated"]
+    assert (best["x"], best["y"]) == pytest.approx((planet.x, planet.y), abs=0.4)
+    assert best["contrast"] == pytest.approx(CONTRAST, rel=0.25)
+
+    wcs = WCS(fits.getheader(tmp_path / "run.fits", "CALIBRATED"), fix=False)
+    star, found = wcs.pixel_to_world(*result.center), wcs.pixel_to_world(best["x"] - 1, best["y"] - 2)
+    assert best["position_angle_deg"] == pytest.approx(star.position_angle(found).deg, abs=0.05)
+    assert best["separation_mas"] == pytest.approx(star.separation(found).mas, rel=1e-3)
+
+    folder = tmp_path / "run_report"
+    page = (folder / "report.html").read_text()
+    embedded = {base64.b64decode(data) for data in re.findall(r'src="data:image/png;base64,([^"]+)"', page)}
+    assert embedded == {path.read_bytes() for path in folder.glob("*.png")} and len(embedded) == 4
+    assert not re.search(r"https?:|href=|<script", page)
+
+
+def test_without_the_star_limits_are_in_counts_per_second_and_text_stays_text(result, tmp_path, capsys):
+    unknown = replace(without_truth(result, target=HOSTILE, instrument=HOSTILE), warnings=[HOSTILE])
+    rates = reported(unknown, tmp_path / "a.h5", capsys)
+    page = (tmp_path / "a_report" / "report.html").read_text()
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert rates["limit_unit"] == "counts/s" and rates["candidates"][0]["contrast"] is None
+
+    contrasts = reported(unknown, tmp_path / "b.h5", capsys, "--star-flux", 1e6)
+    ratio = np.divide(*(s["products"]["mean"]["limit_5_sigma"] for s in (rates, contrasts)))
+    np.testing.assert_allclose(ratio, 0.45e6, rtol=0.08)  # an Airy pattern's share within λ/2D
+
+
+@pytest.mark.parametrize("frames", [np.zeros((1, 1, 1)), np.ones((40, 3, 50))])
+def test_a_result_with_nothing_in_it_still_gets_a_report(frames, tmp_path, capsys):
+    np.save(tmp_path / "cube.npy", frames)
+    summary = reported(stream_stklip.replay(tmp_path / "cube.npy"), tmp_path / "run.h5", capsys)
+    assert summary["candidates"] == [] and summary["warnings"]
+    assert (tmp_path / "run_report" / "report.html").exists()
+
+
+def test_plot_and_the_demo_picture_circle_the_planet(result, tmp_path):
+    figure = stream_stklip.plot(without_truth(result, target=HOSTILE))
+    figure.canvas.draw()
+    (planet,) = result.observation.truth.companions
+    assert figure.axes[5].patches[0].center == pytest.approx((planet.x, planet.y), abs=0.4)
+    assert figure.get_suptitle() == HOSTILE
+    pyplot.close(figure)
+    report.save_demo_picture(result, tmp_path / "demo.png")
+    picture = pyplot.imread(tmp_path / "demo.png")
+    marked = (abs(picture[..., :3] - matplotlib.colors.to_rgb("#39e6c3")) < 0.02).all(axis=-1)
+    assert np.count_nonzero(marked[:, -picture.shape[1] // 4 :]) > 5 * np.count_nonzero(
+        marked[:, : picture.shape[1] // 4]
+    )
+
+
+@pytest.mark.parametrize(
+    ("option", "content", "cause"),
+    [
+        ("--throughput", "[1]", "not a throughput file"),
+        ("--throughput", '{"format": "stream-stklip throughput", "format_version": 2}', "newer"),
+        ("--psf", "not an image", "cannot read the PSF"),
+        ("-o", "", "needs a folder"),
+    ],
+)
+def test_bad_files_get_one_line_and_leave_nothing(result, tmp_path, capsys, option, content, cause):
+    stream_stklip.write_result(result, tmp_path / "run.h5")
+    (tmp_path / "given").write_text(content)
+    assert main(["report", str(tmp_path / "run.h5"), option, str(tmp_path / "given")]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line and {path.name for path in tmp_path.iterdir()} == {"run.h5", "given"}
+
+
+def test_an_earlier_report_is_not_replaced_unasked(result, tmp_path, capsys):
+    stream_stklip.write_result(result, tmp_path / "run.h5")
+    (tmp_path / "report.html").write_text("mine")
+    assert main(["report", str(tmp_path / "run.h5"), "-o", str(tmp_path)]) == 2
+    assert "--overwrite" in capsys.readouterr().err and (tmp_path / "report.html").read_text() == "mine"
+
+
+def test_a_psf_file_is_centred_and_its_dead_pixels_filled(tmp_path):
+    true = airy_psf(4.0, 1e5)
+    image = place(true, (20.4, 13.7), (30, 44))
+    image[12, 22] = image[3, 3] = np.nan
+    fits.writeto(tmp_path / "psf.fits", image)
+    psf = read_psf(tmp_path / "psf.fits")
+    cores = [
+        p[p.shape[0] // 2 - 3 : p.shape[0] // 2 + 4, p.shape[1] // 2 - 3 : p.shape[1] // 2 + 4]
+        for p in (psf, true)
+    ]
+    np.testing.assert_allclose(*cores, atol=0.06 * true.max())
