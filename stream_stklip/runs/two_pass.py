@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,10 +20,15 @@ from stream_stklip.stages.covariance import LagSums
 from stream_stklip.stages.findings import Findings, frame_counters
 from stream_stklip.stages.moments import PixelMoments
 from stream_stklip.stages.passes import Shard
+from stream_stklip.stages.pilot import Zones
+from stream_stklip.stages.plan import Plan
 from stream_stklip.stages.projector import ResidualSink
+from stream_stklip.stages.seams import hot_at_start
 from stream_stklip.stages.state import State
 
 Pass = Callable[..., State]
+Found = TypeVar("Found")
+Look = Callable[[Plan, passes.Reader, int, int], Found]
 
 
 class Workers(Protocol):
@@ -31,7 +36,8 @@ class Workers(Protocol):
 
     def shard_frames(self, stretch: Stretch) -> int: ...
 
-    def pilot(self, stretch: Stretch) -> passes.Pilot: ...
+    def look(self, job: Look[Found], stretch: Stretch) -> Found:
+        """`job(plan, read, start, stop)`, which reads only a little of the stretch."""
 
     def fold(
         self, job: Pass, stretch: Stretch, shards: list[Shard], shared: Any, sink: ResidualSink | None
@@ -45,8 +51,9 @@ class ThisProcess:
     def __init__(self, recording: Recording, progress: Progress, shard_us: int | None = None) -> None:
         self.recording, self.progress, self.shard_us = recording, progress, shard_us
         self.done: State = {}
-        self.after_shard: Callable[[], None] = lambda: None
+        self.after_shard: Callable[[], None] | None = None
         self.after_batch: Callable[[], None] = lambda: None
+        self._folds = 0
 
     def shard_frames(self, stretch: Stretch) -> int:
         return self.shard_us // stretch.plan.bin_us if self.shard_us else stretch.stop - stretch.start
@@ -64,22 +71,25 @@ class ThisProcess:
 
         return read
 
-    def pilot(self, stretch: Stretch) -> passes.Pilot:
-        return passes.pilot(stretch.plan, self._reader(stretch, shown=False), stretch.start, stretch.stop)
+    def look(self, job: Look[Found], stretch: Stretch) -> Found:
+        return job(stretch.plan, self._reader(stretch, shown=False), stretch.start, stretch.stop)
 
     def fold(
         self, job: Pass, stretch: Stretch, shards: list[Shard], shared: Any, sink: ResidualSink | None
     ) -> State:
         self.progress.begin(job.__name__, stretch.time_us(stretch.stop) - stretch.time_us(stretch.start))
+        self._folds += 1
+        name = f"{self._folds} {job.__name__}"
+        reached, summary = self.done.get(name, (0, None))
         for shard in shards:
-            reached, summary = self.done.get(job.__name__, (None, None))
-            if reached is not None and shard.stop <= reached:
+            if summary is not None and shard.stop <= reached:
                 continue
             found = job(stretch.plan, self._reader(stretch, shown=True), shard, shared, *[sink] * bool(sink))
-            merged = found if summary is None else passes.merge(stretch.plan.shape, summary, found)
-            self.done[job.__name__] = (shard.stop, merged)
-            self.after_shard()
-        return dict(self.done[job.__name__][1])
+            summary = found if summary is None else passes.merge(stretch.plan.good, summary, found)
+            if self.after_shard:
+                self.done[name] = (shard.stop, summary)
+                self.after_shard()
+        return dict(summary)
 
 
 class TwoPass:
@@ -88,13 +98,19 @@ class TwoPass:
     def __init__(self, stretch: Stretch, workers: Workers, reference: Basis | None = None) -> None:
         self.stretch, self.workers, self.reference = stretch, workers, reference
         self.plan = plan = stretch.plan
-        plan.check_memory(passes.PILOT_STRETCHES * passes.PILOT_STRETCH_FRAMES // 2 + plan.history_frames)
-        guess = workers.pilot(stretch) if plan.rank and not reference else None
+        plan.check_memory(passes.PILOT_FRAMES // 2 + plan.history_frames)
+        lit = workers.look(passes.last_light, stretch)
+        guess = None
+        if plan.rank and not reference:
+            guess = workers.look(passes.pilot, replace(stretch, stop=lit))
         self._shard_frames = workers.shard_frames(stretch)
-        self._surveyed = surveyed = workers.fold(passes.survey, stretch, self._cut(stretch.stop), guess, None)
-        self.light_curve, self.frame_state = (
-            np.concatenate(surveyed[n]) for n in ("light_curve", "frame_state")
-        )
+        # The last shard goes on through the dark, since losses there belong in the books.
+        shards = [replace(shard, run_stop=stretch.stop) for shard in self._cut(lit)]
+        shards[-1] = replace(shards[-1], stop=stretch.stop)
+        self._surveyed = surveyed = workers.fold(passes.survey, stretch, shards, guess, None)
+        surveyed["hot"] = surveyed["hot"] | hot_at_start(plan.good, surveyed["seam"])
+        self.light_curve = np.concatenate(surveyed.pop("light_curve"), dtype=np.int64)
+        self.frame_state = np.concatenate(surveyed.pop("frame_state"))
         self.moments = PixelMoments(plan.shape)
         self.moments.restore(surveyed["moments"])
         self.usable = plan.good.ravel() & ~surveyed["hot"] & ~surveyed["silent"]
@@ -102,9 +118,9 @@ class TwoPass:
         self.mean = self.moments.sum.ravel() / frames * self.usable
         self.center = eigenbasis.star_center(plan, self.mean, self.usable)
         self.weights = eigenbasis.pixel_weights(plan, self.mean, self.usable, frames)
-        self.zones: passes.Zones = [(pixels, None) for pixels in eigenbasis.zone_pixels(plan, self.center)]
+        self.zones: Zones = [(pixels, None) for pixels in eigenbasis.zone_pixels(plan, self.center)]
         if guess:
-            self.zones = passes.common_subspaces(guess, surveyed, self.mean, self.weights)
+            self.zones = guess.improved(surveyed.pop("sketches"), self.mean, self.weights)
 
     def _cut(self, stop: int) -> list[Shard]:
         """At the edges of blocks, where the screens and the per-pixel sums start afresh."""
@@ -113,7 +129,7 @@ class TwoPass:
         edges = [start, *range(start - start % block + step, stop - min(step, 8 * block) // 2, step), stop]
         return [Shard(first, last, start, stop) for first, last in pairwise(edges)]
 
-    def _surveyed_shards(self) -> list[Shard]:
+    def surveyed_shards(self) -> list[Shard]:
         shards, start = [], self.stretch.start
         for shard in self._cut(start + len(self.frame_state)):
             first, last = shard.with_margins(2 * self.plan.lags)
@@ -124,7 +140,7 @@ class TwoPass:
         """Each zone's S_l, in its subspace."""
         zones = [(pixels, subspace and subspace.analysis) for pixels, subspace in self.zones]
         summed = self.workers.fold(
-            passes.lag_sums, self.stretch, self._surveyed_shards(), (zones, self.mean), None
+            passes.lag_sums, self.stretch, self.surveyed_shards(), (zones, self.mean), None
         )
         blocks = []
         for number in range(len(zones)):
@@ -147,7 +163,7 @@ class TwoPass:
 
     def project(self, basis: Basis, sink: ResidualSink | None) -> Averages:
         totals = self.workers.fold(
-            passes.project, self.stretch, self._surveyed_shards(), (basis, self.usable), sink
+            passes.project, self.stretch, self.surveyed_shards(), (basis, self.usable), sink
         )
         averages = Averages(self.plan.shape)
         vars(averages).update(totals)

@@ -4,16 +4,19 @@ import socket
 import tempfile
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from stream_stklip.errors import StklipError
 from stream_stklip.runs.cluster.parts import hand_over_part, writing_part
 from stream_stklip.runs.cluster.tasks import Cluster, Future
 from stream_stklip.runs.stretches import Files, Stretch
-from stream_stklip.runs.two_pass import Pass
+from stream_stklip.runs.two_pass import Found, Look, Pass
 from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sources.base import Recording
 from stream_stklip.stages import passes
@@ -60,8 +63,8 @@ def _reader(stretch: Stretch, shared: SharedFiles, recording: Recording) -> pass
     return lambda start, stop: stretch.read(recording, stretch.time_us(start), stretch.time_us(stop))
 
 
-def _pilot(stretch: Stretch, shared: SharedFiles, recording: Recording) -> passes.Pilot:
-    return passes.pilot(stretch.plan, _reader(stretch, shared, recording), stretch.start, stretch.stop)
+def _look(job: Look[Found], stretch: Stretch, shared: SharedFiles, recording: Recording) -> Found:
+    return job(stretch.plan, _reader(stretch, shared, recording), stretch.start, stretch.stop)
 
 
 def _shard(
@@ -83,14 +86,14 @@ def _shard(
 class _Tree:
     """Merges neighbours as they are added. Its shape depends only on their number, and so does the rounding."""
 
-    def __init__(self, cluster: Cluster, shape: tuple[int, int]) -> None:
-        self._cluster, self._shape = cluster, shape
+    def __init__(self, cluster: Cluster, good: NDArray[np.bool_]) -> None:
+        self._cluster, self._good = cluster, good
         self._branches: list[tuple[int, Future]] = []  # each with its number of leaves
 
     def _merge_last_two(self) -> None:
         (few, early), (more, late) = self._branches[-2:]
         # Ahead of any shard, so that summaries don't pile up.
-        merged = self._cluster.submit(passes.merge, self._shape, inputs=[early, late], priority=1)
+        merged = self._cluster.submit(passes.merge, self._good, inputs=[early, late], priority=1)
         self._branches[-2:] = [(few + more, merged)]
 
     def add(self, leaf: Future) -> None:
@@ -140,14 +143,14 @@ class ClusterWorkers:
         rounds = max(-(-frames // (threads * _LONGEST_SHARD_BLOCKS * block)), 1)
         return max(-(-frames // (threads * rounds)), _SHORTEST_SHARD_BLOCKS * block)
 
-    def pilot(self, stretch: Stretch) -> passes.Pilot:
-        found: passes.Pilot = self.cluster.result(self.cluster.submit(_pilot, inputs=self._inputs(stretch)))
+    def look(self, job: Look[Found], stretch: Stretch) -> Found:
+        found: Found = self.cluster.result(self.cluster.submit(_look, job, stretch, inputs=self._source))
         return found
 
     def fold(
         self, job: Pass, stretch: Stretch, shards: list[Shard], shared: Any, sink: ResidualSink | None
     ) -> State:
-        cluster, tree = self.cluster, _Tree(self.cluster, stretch.plan.shape)
+        cluster, tree = self.cluster, _Tree(self.cluster, stretch.plan.good)
         inputs = [cluster.share(shared), *self._inputs(stretch)]
         self.progress.begin(job.__name__, len(shards), "shards", 1)
         with ExitStack() as stack:
@@ -161,6 +164,15 @@ class ClusterWorkers:
                 if part and sink:
                     hand_over_part(part, sink)
             return dict(cluster.result(tree.root()))
+
+    def map(self, job: Callable[[Any, Any], Found], items: Sequence[Any], shared: Any) -> list[Found]:
+        """`job(item, shared)` for each item, with a progress bar."""
+        self.progress.begin(job.__name__, len(items), "tasks", 1)
+        answers = []
+        for answer in self.cluster.map(job, items, shared):
+            answers.append(answer)
+            self.progress.reach(len(answers))
+        return answers
 
     def _in_order(self, tasks: Iterator[Future], tree: _Tree) -> Iterator[None]:
         """Yield as each shard ends. Only a few are submitted ahead, which bounds both memory and part files."""

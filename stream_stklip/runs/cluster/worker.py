@@ -6,37 +6,48 @@ import threading
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 THREAD_CAPS = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def _on_a_cache_line(data: bytes) -> memoryview:
+    """A copy placed as the kernels like their matrices."""
+    room = np.empty(len(data) + 64, np.uint8)
+    copy = room[-room.ctypes.data % 64 :][: len(data)]
+    copy[:] = np.frombuffer(data, np.uint8)
+    return copy.data
 
 
 class Parcel:
     """A value as Dask holds and moves it: bytes, of a known size, that the scheduler never has to open."""
 
-    def __init__(self, packed: bytes) -> None:
-        self.packed = packed
+    def __init__(self, packed: bytes, *arrays: bytes) -> None:
+        self._packed, self._arrays = packed, arrays
         self._opened = threading.local()
 
     @classmethod
     def of(cls, value: Any) -> "Parcel":
-        return cls(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+        arrays: list[pickle.PickleBuffer] = []
+        packed = pickle.dumps(value, 5, buffer_callback=arrays.append)
+        return cls(packed, *(bytes(array.raw()) for array in arrays))
 
     def open(self) -> Any:
         """Each thread has a copy of its own, and keeps it: a recording remembers what it has indexed."""
         if not hasattr(self._opened, "value"):
-            self._opened.value = pickle.loads(self.packed)
+            self._opened.value = pickle.loads(self._packed, buffers=map(_on_a_cache_line, self._arrays))
         return self._opened.value
 
-    def __reduce__(self) -> tuple[type, tuple[bytes]]:
-        return Parcel, (self.packed,)
+    def __reduce__(self) -> tuple[type, tuple[bytes, ...]]:
+        return Parcel, (self._packed, *self._arrays)
 
     def __sizeof__(self) -> int:
-        return len(self.packed)
+        return len(self._packed) + sum(map(len, self._arrays))
 
 
 @cache
 def _cap_blas() -> None:
     """For good: a limit that each task lifted as it ended would be lifted under the tasks beside it."""
-    import numpy  # noqa: F401
     from threadpoolctl import threadpool_limits
 
     os.environ.update(THREAD_CAPS)  # for the libraries that are not loaded yet
