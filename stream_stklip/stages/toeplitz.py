@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_stklip.stages.lanczos import lanczos, space_rows
+
 Matrix = NDArray[Any]
 
 _DIRECT_SEQUENCE = 9  # longer sequences multiply faster by FFT
@@ -107,17 +109,20 @@ def leading_modes(
     count, rank, _ = blocks.shape
     size = count * rank
     width = min(modes + max(6, modes // 4), size)
-    if size <= (1500 if exact else 400) or size <= 8 * width:
+    if size <= (max(1500, space_rows(modes)) if exact else max(400, 8 * width)):
         values, columns = np.linalg.eigh(dense(blocks))
         return values[::-1][:width], columns.T[::-1][:width].reshape(width, count, rank)
     dtype = np.float64 if exact else np.float32
     scale = float(np.diagonal(blocks[0]).max()) or 1.0
+    multiply = product((blocks / scale).astype(dtype, copy=False))
+    if exact and (start is None or size <= 8 * width):
+        values, vectors = lanczos(multiply, size, modes, width)
+        return values * scale, vectors.reshape(-1, count, rank)
     # The noise keeps a warm start from missing a mode that it has no part of.
     guess = np.random.default_rng(0).standard_normal((width, size), dtype) / size**0.5
     if start is not None:
         guess *= 1e-3
         guess[: len(start)] += start.reshape(-1, size)[:width]
     tolerance, restarts = (1e-7, 300) if exact else (1e-2, 6 if start is None else 1)
-    multiply = product((blocks / scale).astype(dtype, copy=False))
     values, vectors = _block_krylov(multiply, guess, modes, tolerance, restarts)
     return values * scale, vectors.reshape(-1, count, rank)
