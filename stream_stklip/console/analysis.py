@@ -49,7 +49,7 @@ def analyse(result: Result, star_options: StarOptions) -> Analysis:
     center, resolution_px = result.center, result.resolution_px
     star = Star.of(result.observation.truth, resolution_px, **star_options)
     found, unit = search(result), star_flux(result, star)
-    limits = {}
+    limits: dict[str, Any] = {}
     for name, image in (("calibrated", result.calibrated), ("raw", result.mean)):
         curve = contrast_curve(np.where(found.blank, np.nan, image), center, resolution_px, unit)
         limits |= {name: curve.limit, "separation_lod": curve.separation_px / resolution_px}

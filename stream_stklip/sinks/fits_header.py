@@ -56,9 +56,10 @@ def observation_cards(result: Result) -> fits.Header:
         for suffix, when in (("OBS", span[0]), ("BEG", span[0]), ("END", span[1])):
             header[f"DATE-{suffix}"] = f"{datetime.fromtimestamp(when, UTC):%Y-%m-%dT%H:%M:%S.%f}"
             header[f"MJD-{suffix}"] = _UNIX_ZERO_MJD + when / 86_400
-    header["TELAPSE"] = (frames * result.bin_s, "[s] from the first frame to the last")
-    header["EXPTIME"] = (result.attrs.get("frames_valid", frames) * result.bin_s, "[s] in valid frames")
-    header["TIMEDEL"] = (result.bin_s, "[s] one frame")
+    bin_us = result.attrs["bin_us"]
+    header["TELAPSE"] = (frames * bin_us / 1e6, "[s] from the first frame to the last")
+    header["EXPTIME"] = (result.attrs.get("frames_valid", frames) * bin_us / 1e6, "[s] in valid frames")
+    header["TIMEDEL"] = (bin_us / 1e6, "[s] one frame")
     return header
 
 

@@ -9,6 +9,7 @@ import zmq
 from numpy.typing import NDArray
 
 from stream_stklip.result import Health, Residuals, Result
+from stream_stklip.sinks.outbox import Outbox
 from stream_stklip.sinks.published import PIECE_BYTES, TOPICS, encode, split
 from stream_stklip.sinks.result_parts import Arrays, to_parts
 from stream_stklip.sources.keys import Keys
@@ -17,7 +18,7 @@ from stream_stklip.sources.sockets import bind
 QUEUED_PIECES = 768  # for each subscriber: at most 75 MB
 LIGHT_CURVE_TAIL = 1 << 15
 _LARGEST_EXTRA_BYTES = 16 << 20
-_LINGER_MS = 1000
+_LINGER_S = 1.0
 
 
 class Publisher:
@@ -29,6 +30,7 @@ class Publisher:
         self._run_id = secrets.randbits(63)
         self._sent = dict.fromkeys(TOPICS, 0)
         self._prefixes: set[bytes] = set()
+        self._outbox = Outbox(self._socket)
 
     def __enter__(self) -> "Publisher":
         return self
@@ -45,6 +47,7 @@ class Publisher:
                 self._prefixes.discard(prefix)
             elif change == b"\x01" and any(name.encode().startswith(prefix) for name in TOPICS):
                 self._prefixes.add(prefix)
+        self._outbox.pump()
         return topic.encode().startswith(tuple(self._prefixes))
 
     def send_residuals(self, residuals: Residuals) -> None:
@@ -91,11 +94,12 @@ class Publisher:
         if not self._socket.closed:
             if self.wants("end"):
                 self._send("end", {"sent": self._sent}, {})
-            self._socket.close(_LINGER_MS)
+            self._outbox.drain(_LINGER_S)
+            self._socket.close(round(1000 * _LINGER_S))
 
     def _send(self, topic: str, values: dict[str, Any], arrays: Arrays) -> None:
+        if topic == "residuals" and not self._sent[topic]:
+            self._outbox.expect_burst()  # the warm-up frames come all at once, faster than any socket
         for header, content in split(encode(values, arrays), self._run_id, self._sent[topic]):
-            self._socket.send(topic.encode(), zmq.SNDMORE)
-            self._socket.send(header, zmq.SNDMORE)
-            self._socket.send(content)
+            self._outbox.send(topic.encode(), header, content)
         self._sent[topic] += 1

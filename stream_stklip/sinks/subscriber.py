@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from stream_stklip.errors import unknown_name
@@ -72,8 +73,7 @@ class Subscriber:
         self._link.socket.unsubscribe(b"")
         self._timeout_s = math.inf if timeout_s is None else timeout_s
         self._next: dict[str, int] = {}
-        self._pieces: list[memoryview] = []
-        self._piece_of: tuple[str, int, int] | None = None
+        self._partial: dict[str, tuple[Header, list[memoryview]]] = {}
         self.address = self._link.address
         self.run_id: int | None = None
         self.result: Result | None = None
@@ -125,16 +125,17 @@ class Subscriber:
 
     def _assemble(self, name: memoryview, packed: memoryview, piece: memoryview) -> tuple[str, Any] | None:
         topic, header = str(name, "ascii"), Header.unpack(packed)
-        whole = (topic, header.run_id, header.sequence)
+        read = _READERS[topic]
+        expected, pieces = self._partial.pop(topic, (None, []))
         if header.piece == 0:
-            self._piece_of, self._pieces = whole, []
-        if whole != self._piece_of or header.piece != len(self._pieces):
+            pieces = []
+        elif header != expected:
             return None  # an earlier piece was dropped; the next sequence number will show it
-        self._pieces.append(piece)
-        if len(self._pieces) < header.pieces:
+        pieces.append(piece)
+        if len(pieces) < header.pieces:
+            self._partial[topic] = replace(header, piece=len(pieces)), pieces
             return None
-        pieces, self._pieces, self._piece_of = self._pieces, [], None
-        content = _READERS[topic](*decode(pieces))
+        content = read(*decode(pieces))
         self._note(topic, header, content)
         return topic, content
 

@@ -12,7 +12,7 @@ from support.results import made_up_frames, made_up_result
 
 from stream_stklip.errors import StklipError
 from stream_stklip.result import Health
-from stream_stklip.sinks import published
+from stream_stklip.sinks import outbox, published
 from stream_stklip.sinks.key_files import make_key_files
 from stream_stklip.sinks.publisher import LIGHT_CURVE_TAIL, QUEUED_PIECES, Publisher
 from stream_stklip.sinks.subscriber import Subscriber, subscribe
@@ -86,7 +86,9 @@ def test_a_frozen_subscriber_misses_frames_and_knows_it_while_another_gets_all()
                 publisher.send_residuals(made_up_frames(-1, 1, (2, 2)))
             for frame in range(count):
                 publisher.send_residuals(made_up_frames(frame, 1, MEC))
-                assert next(r for r in awake if r.frame_index[0] >= 0).frame_index[0] == frame
+                while not (message := awake.receive(0.01)) or message[1].frame_index[0] < 0:
+                    publisher.wants("residuals")  # as a run does between batches
+                assert message[1].frame_index[0] == frame
         got = []
         while count not in got:
             if message := frozen.receive(0.01):
@@ -95,6 +97,28 @@ def test_a_frozen_subscriber_misses_frames_and_knows_it_while_another_gets_all()
                 publisher.send_residuals(made_up_frames(count, 1, (2, 2)))
     assert awake.dropped == 0
     assert frozen.dropped >= count + 1 - len(got) > 0
+
+
+def test_the_warm_up_burst_waits_for_a_subscriber_that_is_briefly_behind(monkeypatch):
+    for name in ("_PATIENCE_S", "_BURST_S"):
+        monkeypatch.setattr(outbox, name, PATIENCE_S)
+    got = []
+    with (
+        Publisher(ANY_PORT) as publisher,
+        Subscriber(publisher.address, PATIENCE_S, ["residuals", "health"], None, queued=4) as stream,
+    ):
+        wait_for_subscription(publisher, "residuals", "health")
+        for first in range(0, 2000, 20):
+            publisher.send_residuals(made_up_frames(first, 20, MEC))
+            publisher.send_health(Health("running", 0.0))
+
+        def has_all():
+            while publisher.wants("residuals") and (message := stream.receive(0.01)):
+                got.extend(message[1].frame_index if message[0] == "residuals" else [])
+            return got[-1:] == [1999]
+
+        wait_until(has_all)
+    assert got == list(range(2000))
 
 
 def test_the_documented_format_can_be_read_with_zeromq_alone():

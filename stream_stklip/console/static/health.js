@@ -7,6 +7,7 @@ const RISING_MS = 5000;
 // Counts that a healthy run has too.
 const EXPECTED = new Set(["photons_masked", "photons_outside_roi", "photons_out_of_band", "packets_reordered"]);
 const NOT_LOSSES = new Set(["photons_received", "photons_binned", "frames_valid", "frames", "refreshes"]);
+const NEAREST_ROW = { missed: "packets", feed: "packets", watermarks: "photons" };
 
 const chips = new Map();
 let shownWarnings = "";
@@ -43,7 +44,7 @@ function layOutLosses(names, meanings) {
   for (const name of [...names].sort((a, b) => (kindOf(b) in rows) - (kindOf(a) in rows))) {
     const own = kindOf(name) in rows;
     const node = Object.assign(element("span"), { id: name, title: meanings[name] ?? name });
-    rows[own ? kindOf(name) : /^(missed|feed|watermarks)/.test(name) ? "packets" : "frames"].append(node);
+    rows[own ? kindOf(name) : (NEAREST_ROW[kindOf(name)] ?? "frames")].append(node);
     chips.set(name, { node, label: name.split("_").slice(own ? 1 : 0).join(" ") });
   }
   $("#losses").replaceChildren(...(names.length ? Object.values(rows) : []));

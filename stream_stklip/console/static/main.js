@@ -41,11 +41,13 @@ function drawImages() {
     else residual.show("KLIP average", "no lags", result.images.klip_mean);
   } else {
     raw.show("Raw frame", frame(glance), glance?.images.raw);
-    residual.show("Residual frame", frame(glance), glance?.images.residual);
+    // A frame beside a gap has no residual; the last one stays up, under its own number.
+    if (glance?.images.residual.data.some(known)) run.projected = glance;
+    residual.show("Residual frame", frame(run.projected), run.projected?.images.residual);
   }
   average.show("Running average", "", ((run.ended && result) || glance || result)?.images.average);
   calibrated.show("Calibrated", result ? duration(result.exposure_s) : "", result?.images.calibrated);
-  snr.show("SNR", analysis ? "of calibrated" : "", analysis?.images.snr);
+  snr.show("SNR", analysis ? `calibrated, ${duration(analysis.exposure_s)}` : "", analysis?.images.snr);
   images.marks = {
     star: known(attrs.center_x) ? [attrs.center_x, attrs.center_y] : null,
     resolution: attrs.resolution_px,
