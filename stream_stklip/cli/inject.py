@@ -4,24 +4,27 @@ Each trial replays the recording with several planets added. Give the options th
 """
 
 import argparse
+import os
+from contextlib import ExitStack
+from dataclasses import replace
 
 from stream_stklip.cli import options as shared
 from stream_stklip.cli.star_options import add_star_arguments, star_from
 from stream_stklip.runs.injection import InjectionOptions, measure_throughput
 from stream_stklip.runs.options import ReplayOptions, split_options
 from stream_stklip.runs.outputs import check_distinct
+from stream_stklip.runs.stretches import Files
 from stream_stklip.runs.throughput_file import json_text
 from stream_stklip.settings import Settings
 from stream_stklip.sinks.atomic import atomic_path, check_writable
 from stream_stklip.sinks.terminal import Progress
-from stream_stklip.sources.detect import open_recording
 
 EXAMPLE = """
 stream-stklip inject table.h5 --star-flux 2e7 -o throughput.json
 stream-stklip report result.h5 --star-flux 2e7 --throughput throughput.json
 """
 
-_RUN_OPTIONS = ("beammap", "start", "duration", "reference", "two_pass", "overwrite")
+_RUN_OPTIONS = ("beammap", "start", "duration", "reference", "two_pass", "scheduler", "workers", "overwrite")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,8 +44,23 @@ def run(args: argparse.Namespace) -> None:
     )
     check_writable(args.output, options.overwrite)
     star = star_from(args)
-    with open_recording(args.inputs, beammap=options.beammap, frame_us=settings.bin_us) as recording:
-        measured = measure_throughput(recording, settings, options, asked, **star, progress=Progress())
+    with ExitStack() as stack:
+        files, spread = Files(tuple(args.inputs), options.beammap, settings.bin_us), {}
+        if options.scheduler or options.workers:
+            from stream_stklip.runs.cluster import connect
+
+            cluster = stack.enter_context(connect(options.scheduler, options.workers))
+            files, spread = files.absolute(), {"map_trials": cluster.map}
+            reference = options.reference and os.path.abspath(options.reference)
+            options = replace(
+                options, beammap=files.beammap, reference=reference, scheduler=None, workers=None
+            )
+        recording = stack.enter_context(files.open())
+        if spread:
+            cluster.require(filter(None, (*files.paths, *files.beammap, reference)))
+        measured = measure_throughput(
+            recording, settings, options, asked, **star, **spread, progress=Progress()
+        )
     text = json_text(measured.summary())
     with atomic_path(args.output, options.overwrite) as scratch:
         scratch.write_text(text + "\n")

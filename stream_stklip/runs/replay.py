@@ -12,6 +12,7 @@ from stream_stklip.errors import StklipError
 from stream_stklip.result import Health, Result
 from stream_stklip.runs.checkpoints import Checkpoints, array_digest, digest
 from stream_stklip.runs.health import Pulse
+from stream_stklip.runs.identity import inputs_id, run_id
 from stream_stklip.runs.options import ReplayOptions, split_options
 from stream_stklip.runs.outputs import Outputs, check_distinct
 from stream_stklip.runs.stretches import Files, Stretch, plan_stretches
@@ -88,7 +89,13 @@ class Replay:
                 closing(Outputs(self.output, self.options, self.checkpoints, self.keys))
             )
             stack.enter_context(closing(self.progress))
-            source = self.source
+            source, cluster = self.source, None
+            if isinstance(source, Files) and (self.options.scheduler or self.options.workers):
+                from stream_stklip.runs.cluster import ClusterWorkers, connect
+
+                # First, so that workers start while the recording is being indexed.
+                cluster = stack.enter_context(connect(self.options.scheduler, self.options.workers))
+                source = source.absolute()
             self.recording = stack.enter_context(source.open()) if isinstance(source, Files) else source
             stretches = plan_stretches(self.recording, self.settings, self.options)
             self.checkpoints.belong_to(*self.identity(self.recording, stretches))
@@ -102,12 +109,15 @@ class Replay:
                 needed = 8 * stretches[-1].stop * plan.pixels
                 limits.check_memory(needed, "keeping every residual frame", "give an output file")
             self._cluster: Workers | None = None
-            if isinstance(source, Files) and (self.options.scheduler or self.options.workers):
-                from stream_stklip.runs.cluster import ClusterWorkers, connect
-
-                client = stack.enter_context(connect(self.options.scheduler, self.options.workers))
+            if cluster and isinstance(source, Files):
                 self._cluster = ClusterWorkers(
-                    client, source, self.options.shard_us, self.output, self.progress, self.stop
+                    cluster,
+                    source,
+                    self.options.shard_us,
+                    self.output,
+                    self.progress,
+                    self.stop,
+                    self.recording,
                 )
             stack.enter_context(thread_budget(1 if plan.rank else None))
             self.outputs.open_frames(plan.shape)
@@ -117,10 +127,11 @@ class Replay:
     def identity(self, recording: Recording, stretches: list[Stretch]) -> tuple[str, str]:
         """Digests of the data, and of the data with the settings."""
         observation = recording.observation
-        sizes = self.source.sizes() if isinstance(self.source, Files) else None
         span = (recording.span_us, stretches[-1].end_us, observation.clock_zero_unix_s)
-        data = digest(array_digest(observation), span, sizes)
-        return data, digest(data, self.checkpoints.header["options"])
+        from_files = isinstance(self.source, Files)
+        inputs = inputs_id(getattr(self.source, "paths", ()), self.options)
+        data = digest(array_digest(observation), span, inputs)
+        return data, run_id(inputs if from_files else data, self.settings, self.options)
 
     def _process(self, stretches: list[Stretch]) -> Result:
         saved = self.checkpoints.saved and self.checkpoints.saved["run"]

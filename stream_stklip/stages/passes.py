@@ -34,7 +34,7 @@ PILOT_FRAMES = (_PILOT_STRETCHES + 1) * _PILOT_STRETCH_FRAMES  # at most
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """Frames [start, stop) of a run over [run_start, run_stop). After the survey it carries the frames' states."""
+    """Frames [start, stop) of a run over [run_start, run_stop). Once surveyed, it has the frames' states."""
 
     start: int
     stop: int
@@ -52,7 +52,8 @@ def _lead_in_frames(plan: Plan) -> int:
 
 def reach(plan: Plan, shard: Shard) -> tuple[int, int]:
     """The frames that any pass over the shard may read."""
-    return shard.with_margins(max(_lead_in_frames(plan), 2 * plan.lags))[0], shard.with_margins(plan.lags)[1]
+    margin = max(_lead_in_frames(plan), 2 * plan.lags)
+    return shard.with_margins(margin)[0], shard.with_margins(2 * plan.lags)[1]
 
 
 def _add(first: Any, second: Any) -> Any:

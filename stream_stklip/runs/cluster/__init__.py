@@ -2,6 +2,7 @@
 
 from stream_stklip.runs.cluster.connection import connect
 from stream_stklip.runs.cluster.shards import ClusterWorkers
-from stream_stklip.runs.cluster.tasks import Cluster
+from stream_stklip.runs.cluster.storage import SharedFiles
+from stream_stklip.runs.cluster.tasks import Cluster, ClusterLostError
 
-__all__ = ["Cluster", "ClusterWorkers", "connect"]
+__all__ = ["Cluster", "ClusterLostError", "ClusterWorkers", "SharedFiles", "connect"]

@@ -47,7 +47,7 @@ def _client(address: str, timeout_s: float) -> Any:
         return Client(address, timeout=timeout_s, set_as_default=False, direct_to_workers=False)
     except OSError:
         raise StklipError(
-            f"no Dask scheduler answered at {address} within {timeout_s} s; is `dask scheduler` running there?"
+            f"no Dask scheduler answered at {address} within {timeout_s} s; is one running there?"
         ) from None
     except (ValueError, TypeError, RuntimeError, AssertionError) as error:
         reason = str(error).partition("\n")[0]
@@ -63,7 +63,7 @@ def _close(client: Any) -> None:
 def connect(
     scheduler: str | None, workers: int | None, stop: threading.Event | None = None
 ) -> Iterator[Cluster]:
-    """The cluster at the address `scheduler`, or else a local one of `workers` processes with a thread each."""
+    """The cluster at the address `scheduler`, or a local one of `workers` processes with a thread each."""
     if not (find_spec("dask") and find_spec("distributed")):
         raise StklipError("--scheduler and --workers need Dask: pip install 'stream-stklip[cluster]'")
     with ExitStack() as stack:
@@ -90,4 +90,5 @@ def connect(
         stack.callback(_close, client)
         cluster = Cluster(client, scheduler, stop)
         cluster.local = local.alive if local else None
+        cluster.threads()  # says at once if there are no workers
         yield cluster

@@ -1,6 +1,5 @@
 """The passes of a two-pass run as tasks: one for each shard, and a tree of merges."""
 
-import socket
 import tempfile
 import threading
 from collections import deque
@@ -12,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_stklip.errors import StklipError
-from stream_stklip.runs.cluster.parts import hand_over_part, writing_part
+from stream_stklip.batches import Batch
+from stream_stklip.runs.cluster.storage import hand_over_part, writing_part
 from stream_stklip.runs.cluster.tasks import Cluster, Future
 from stream_stklip.runs.stretches import Files, Stretch
-from stream_stklip.runs.two_pass import Found, Look, Pass
+from stream_stklip.runs.two_pass import Found, Look, Pass, ThisProcess
 from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sources.base import Recording
 from stream_stklip.stages import passes
@@ -29,62 +28,29 @@ _SHORTEST_SHARD_BLOCKS = 8
 _LONGEST_SHARD_BLOCKS = 240
 
 
-class SharedFiles:
-    """Files that a worker must see as we do. A copy checks that, the first time that it is asked to."""
-
-    def __init__(self, files: Files) -> None:
-        self.files = files.absolute()
-        self._sizes, self._checked = self.files.sizes(), False
-
-    def check(self) -> None:
-        if self._checked:
-            return
-        where = f"the worker on {socket.gethostname()}"
-        advice = "every worker must see the data at the same path"
-        for name in (*self.files.paths, *self.files.beammap):
-            if not Path(name).exists():
-                raise StklipError(f"{where} cannot see {name}; {advice}")
-        if self.files.sizes() != self._sizes:
-            raise StklipError(
-                f"{where} sees another size for {self.files.paths[0]}{' ...' * (len(self._sizes) > 1)}; "
-                f"{advice}, and they must not be growing"
-            )
-        self._checked = True
-
-
-def _open(shared: SharedFiles) -> Recording:
-    shared.check()
-    with shared.files.open() as recording:
-        return recording
-
-
-def _reader(stretch: Stretch, shared: SharedFiles, recording: Recording) -> passes.Reader:
-    shared.check()
-    return lambda start, stop: stretch.read(recording, stretch.time_us(start), stretch.time_us(stop))
-
-
-def _look(job: Look[Found], stretch: Stretch, shared: SharedFiles, recording: Recording) -> Found:
-    return job(stretch.plan, _reader(stretch, shared, recording), stretch.start, stretch.stop)
+def _indexed(section: Recording) -> Recording:
+    """A table is indexed when it is first read, and its copies keep the index."""
+    with section:
+        for _ in section.read(section.span_us[0], section.span_us[0] + 1):
+            pass
+    return section
 
 
 def _shard(
-    job: Pass,
-    shard: Shard,
-    part: Path | None,
-    matrices: Any,
-    stretch: Stretch,
-    shared: SharedFiles,
-    recording: Recording,
+    job: Pass, shard: Shard, part: Path | None, shared: Any, stretch: Stretch, *sections: Recording
 ) -> State:
-    read = _reader(stretch, shared, recording)
+    def read(start: int, stop: int) -> Iterator[Batch]:
+        for section in sections:
+            yield from stretch.read(section, stretch.time_us(start), stretch.time_us(stop))
+
     if part is None:
-        return job(stretch.plan, read, shard, matrices)
+        return job(stretch.plan, read, shard, shared)
     with writing_part(part) as sink:
-        return job(stretch.plan, read, shard, matrices, sink)
+        return job(stretch.plan, read, shard, shared, sink)
 
 
 class _Tree:
-    """Merges neighbours as they are added. Its shape depends only on their number, and so does the rounding."""
+    """Merges neighbours as they are added. Only their number decides its shape, and so the rounding."""
 
     def __init__(self, cluster: Cluster, good: NDArray[np.bool_]) -> None:
         self._cluster, self._good = cluster, good
@@ -108,7 +74,7 @@ class _Tree:
 
 
 class ClusterWorkers:
-    """`Workers` on a cluster. Given the `recording`, opened by absolute paths, they need not index it again."""
+    """`Workers` on a cluster. `recording` is `files`, if they are already open by their absolute paths."""
 
     def __init__(
         self,
@@ -122,15 +88,24 @@ class ClusterWorkers:
     ) -> None:
         self.cluster, self.shard_us, self.output, self.progress = cluster, shard_us, output, progress
         cluster.stop = stop
-        shared = cluster.share(SharedFiles(files))
-        opened = cluster.submit(_open, inputs=[shared]) if recording is None else cluster.share(recording)
-        self._source = [shared, opened]
-        self._stretch: tuple[Stretch, Future] | None = None
+        if recording is None:
+            with files.absolute().open() as recording:
+                pass
+        self._recording = recording
+        cluster.require((*files.paths, *files.beammap))
+        # The tables of a night are indexed side by side, once each, and go only where they are read.
+        self._sections: list[Recording] = (
+            recording.sections() if hasattr(recording, "sections") else [recording]
+        )
+        self._sent = {} if len(self._sections) > 1 else {0: cluster.share(self._sections[0])}
 
-    def _inputs(self, stretch: Stretch) -> list[Future]:
-        if self._stretch is None or self._stretch[0] is not stretch:
-            self._stretch = stretch, self.cluster.share(stretch)
-        return [self._stretch[1], *self._source]
+    def _sections_for(self, stretch: Stretch, shard: Shard) -> Iterator[Future]:
+        start_us, stop_us = map(stretch.time_us, passes.reach(stretch.plan, shard))
+        for number, section in enumerate(self._sections):
+            if section.span_us[0] < stop_us and start_us < section.span_us[1]:
+                if number not in self._sent:
+                    self._sent[number] = self.cluster.submit(_indexed, section)
+                yield self._sent[number]
 
     def shard_frames(self, stretch: Stretch) -> int:
         if self.shard_us:
@@ -144,20 +119,25 @@ class ClusterWorkers:
         return max(-(-frames // (threads * rounds)), _SHORTEST_SHARD_BLOCKS * block)
 
     def look(self, job: Look[Found], stretch: Stretch) -> Found:
-        found: Found = self.cluster.result(self.cluster.submit(_look, job, stretch, inputs=self._source))
-        return found
+        """Here, while the workers are still starting or queueing."""
+        here = ThisProcess(self._recording, self.progress)
+        here.after_batch = self.cluster.stop_if_asked
+        with self._recording:
+            return here.look(job, stretch)
 
     def fold(
         self, job: Pass, stretch: Stretch, shards: list[Shard], shared: Any, sink: ResidualSink | None
     ) -> State:
         cluster, tree = self.cluster, _Tree(self.cluster, stretch.plan.good)
-        inputs = [cluster.share(shared), *self._inputs(stretch)]
+        inputs = [cluster.share(shared), cluster.share(stretch)]
         self.progress.begin(job.__name__, len(shards), "shards", 1)
         with ExitStack() as stack:
             folder = self._parts_folder(stack) if sink else None
             parts = [folder and folder / f"{number}.part" for number in range(len(shards))]
             tasks = (
-                cluster.submit(_shard, job, shard, part, inputs=inputs)
+                cluster.submit(
+                    _shard, job, shard, part, inputs=[*inputs, *self._sections_for(stretch, shard)]
+                )
                 for shard, part in zip(shards, parts, strict=True)
             )
             for part, _ in zip(parts, self._in_order(tasks, tree), strict=True):
@@ -175,7 +155,7 @@ class ClusterWorkers:
         return answers
 
     def _in_order(self, tasks: Iterator[Future], tree: _Tree) -> Iterator[None]:
-        """Yield as each shard ends. Only a few are submitted ahead, which bounds both memory and part files."""
+        """Yield as each shard ends. Only a few are submitted ahead, which bounds memory and part files."""
         running: deque[Future] = deque()
         passed = 0
 

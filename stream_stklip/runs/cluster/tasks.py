@@ -13,6 +13,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from stream_stklip.errors import StklipError
+from stream_stklip.runs.cluster.storage import SharedFiles
 from stream_stklip.version import __version__
 
 Future = Any  # Dask's
@@ -29,7 +30,7 @@ class ClusterLostError(StklipError):
 def _entry_point() -> Callable[..., Any]:
     """A nested function travels as code, so it runs, and can complain, where this package is missing."""
 
-    def task(version: str, call: bytes, *inputs: Any) -> Any:
+    def task(version: str, topic: str, call: bytes, required: int, *inputs: Any) -> Any:
         import socket
         import sys
 
@@ -42,7 +43,7 @@ def _entry_point() -> Callable[..., Any]:
             raise ImportError(f"{where} has stream-stklip {found}, and this is {version}; they must match")
         from stream_stklip.runs.cluster.worker import perform
 
-        return perform(call, inputs)
+        return perform(topic, call, required, inputs)
 
     return task
 
@@ -59,6 +60,18 @@ class Cluster:
         self.local: Callable[[], int] | None = None
         self._entry = _entry_point()
         self._threads, self._next_roll_call_s, self._told_of_waiting = 0, 0.0, False
+        self._required: list[Future] = []
+        self._topic, self._warned = f"stream-stklip-{uuid.uuid4().hex}", set[str]()
+        client.subscribe_topic(self._topic, self._warn)
+
+    def _warn(self, event: tuple[float, str]) -> None:
+        if event[1] not in self._warned:
+            self._warned.add(event[1])
+            _log.warning(event[1])
+
+    def require(self, paths: Iterable[str]) -> None:
+        """From now on a task fails, and says why, on a worker that does not see these files as we do."""
+        self._required.append(self.share(SharedFiles(paths)))
 
     def threads(self) -> int:
         """How many tasks can run at once, as of the last second. With no workers it is 1."""
@@ -79,20 +92,24 @@ class Cluster:
         """Run `function(*arguments, *the values of inputs)`. Dask runs it again if its value is lost."""
         call = pickle.dumps((function, arguments), pickle.HIGHEST_PROTOCOL)
         key = f"stklip{getattr(function, '__name__', '_task')}-{uuid.uuid4().hex}"
+        task = (self._entry, __version__, self._topic, call, len(self._required), *self._required, *inputs)
         with self._plain_errors():
-            return self.client.submit(self._entry, __version__, call, *inputs, key=key, priority=priority)
+            return self.client.submit(*task, key=key, priority=priority)
 
     def share(self, value: Any) -> Future:
-        """An input that each worker fetches once. Unlike scattered data, it outlives the workers that hold it."""
+        """An input that a worker fetches once. Unlike scattered data, it outlives those that hold it."""
         return self.submit(_same, value)
+
+    def stop_if_asked(self) -> None:
+        if self.stop.is_set():
+            raise KeyboardInterrupt
 
     def wait(self, futures: Sequence[Future], meanwhile: Callable[[], object] = lambda: None) -> None:
         """Return when any of the futures has ended, well or badly."""
         from distributed import wait
 
         while True:
-            if self.stop.is_set():
-                raise KeyboardInterrupt
+            self.stop_if_asked()
             meanwhile()
             if any(future.done() for future in futures):
                 return
@@ -108,8 +125,8 @@ class Cluster:
         if future.status in ("error", "cancelled"):
             self.result(future)
 
-    def result(self, future: Future, meanwhile: Callable[[], object] = lambda: None) -> Any:
-        self.wait([future], meanwhile)
+    def result(self, future: Future) -> Any:
+        self.wait([future])
         with self._plain_errors():
             return future.result().open()
 

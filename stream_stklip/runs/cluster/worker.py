@@ -1,5 +1,6 @@
 """What happens on a worker around each task."""
 
+import logging
 import os
 import pickle
 import threading
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 THREAD_CAPS = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_task = threading.local()
 
 
 def _on_a_cache_line(data: bytes) -> memoryview:
@@ -46,18 +48,32 @@ class Parcel:
 
 
 @cache
-def _cap_blas() -> None:
-    """For good: a limit that each task lifted as it ended would be lifted under the tasks beside it."""
+def _set_up() -> None:
     from threadpoolctl import threadpool_limits
 
+    # For good: a limit that each task lifted as it ended would be lifted under the tasks beside it.
     os.environ.update(THREAD_CAPS)  # for the libraries that are not loaded yet
     threadpool_limits(1)
+    logging.getLogger("stream_stklip").addHandler(_Forwarder(logging.WARNING))
 
 
-def perform(call: bytes, inputs: tuple[Parcel, ...]) -> Parcel:
+class _Forwarder(logging.Handler):
+    """Sends the warnings of a task to the client that asked for it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from distributed import get_worker
+
+        if topic := getattr(_task, "topic", None):
+            get_worker().log_event(topic, record.getMessage())
+
+
+def perform(topic: str, call: bytes, required: int, inputs: tuple[Parcel, ...]) -> Parcel:
+    """The first `required` inputs are only opened, which is when they check what they stand for."""
     import numba
 
-    _cap_blas()
+    _set_up()
     numba.set_num_threads(1)
+    _task.topic = topic
+    values = [parcel.open() for parcel in inputs]
     function, arguments = pickle.loads(call)
-    return Parcel.of(function(*arguments, *(parcel.open() for parcel in inputs)))
+    return Parcel.of(function(*arguments, *values[required:]))

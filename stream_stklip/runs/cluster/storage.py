@@ -1,8 +1,9 @@
-"""Residual frames on their way from workers to the result, through shared storage instead of the network."""
+"""The storage that workers share with us: the data that they read, and residual frames on their way back."""
 
 import os
+import socket
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -10,7 +11,30 @@ import numpy as np
 
 from stream_stklip.errors import StklipError
 from stream_stklip.result import Residuals
+from stream_stklip.runs.identity import data_files
 from stream_stklip.stages.projector import ResidualSink
+
+
+def _size(path: Path) -> int:
+    return sum(file.stat().st_size for file in data_files(path))
+
+
+class SharedFiles:
+    """Files as we see them. A copy that arrives on a worker checks that they look the same from there."""
+
+    def __init__(self, paths: Iterable[str]) -> None:
+        self.sizes = {os.path.abspath(name): _size(Path(name)) for name in paths}
+
+    def __setstate__(self, state: dict[str, dict[str, int]]) -> None:
+        self.sizes = state["sizes"]
+        where, advice = f"the worker on {socket.gethostname()}", "all must see the same data at the same path"
+        for name, size in self.sizes.items():
+            try:
+                found = _size(Path(name))
+            except OSError as error:
+                raise StklipError(f"{where} cannot see {name} ({error.strerror}); {advice}") from None
+            if found != size:
+                raise StklipError(f"{where} finds {found:,} bytes in {name}, not {size:,}; {advice}")
 
 
 @contextmanager
