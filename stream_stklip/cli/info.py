@@ -124,5 +124,6 @@ def run(arguments: argparse.Namespace) -> None:
         return
     width = max(map(len, facts))
     for name, value in facts.items():
-        for i, item in enumerate(value if isinstance(value, list) else [value]):
+        one_a_line = isinstance(value, list) and not all(isinstance(item, int) for item in value)
+        for i, item in enumerate(value if one_a_line else [value]):
             print(f"{'' if i else name:<{width}}  {_shown(item)}")

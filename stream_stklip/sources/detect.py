@@ -49,8 +49,6 @@ def _hdf5_kind(path: Path) -> str:
     with reading(path), open_file(path) as file:
         if find_table(file) is not None:
             return "table"
-        if any("checkpoint" in str(name) for name in file.attrs):
-            return "checkpoint"
         return "result" if "format_version" in file.attrs and "residual_mean" in file else "hdf5"
 
 
@@ -82,7 +80,7 @@ def _file_kind(path: Path) -> str:
         return "gen2"
     if not start:
         raise StklipError(f"{path} is empty")
-    if start.startswith(b"PK") and b"checkpoint" in start:
+    if start.startswith(b"PK") and b"stream_stklip_checkpoint" in start:
         return "checkpoint"
     if start.startswith((b"\x1f\x8b", b"PK\3\4", b"BZh", b"\xfd7zXZ")):
         raise StklipError(f"{path} is a compressed archive; unpack it first")

@@ -36,6 +36,16 @@ def open_file(path: Path) -> h5py.File:
         return h5py.File(path, "r")
 
 
+def _is_sound(dtype: np.dtype) -> bool:
+    """A damaged column can come out wider than its place in the row, and h5py then overruns its buffer."""
+    end = 0
+    for kind, offset, *_ in sorted((dtype.base.fields or {}).values(), key=lambda field: field[1]):
+        if offset < end or not _is_sound(kind):
+            return False
+        end = offset + kind.itemsize
+    return end <= dtype.base.itemsize
+
+
 def find_dataset(file: h5py.File, *names: str) -> h5py.Dataset | None:
     """The first of the datasets that exists. Links to other files are not followed."""
     for name in names:
@@ -48,6 +58,8 @@ def find_dataset(file: h5py.File, *names: str) -> h5py.Dataset | None:
                 raise StklipError(
                     f"{file.filename}: /{name} keeps its data in other files, which is not read"
                 )
+            if not _is_sound(node.dtype):
+                raise StklipError(f"{file.filename} is damaged: the columns of /{name} overlap")
             return node
     return None
 
@@ -92,7 +104,8 @@ def read_attributes(node: h5py.HLObject) -> dict[str, Any]:
     found = {}
     for name in node.attrs:
         try:
-            found[name] = plain(node.attrs[name])
+            if _is_sound(node.attrs.get_id(name).dtype):
+                found[name] = plain(node.attrs[name])
         except (OSError, TypeError):
             continue
     return found

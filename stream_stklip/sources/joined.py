@@ -1,7 +1,8 @@
 """Several photon tables as one observation."""
 
+import copy
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -11,7 +12,7 @@ from stream_stklip.batches import Photons
 from stream_stklip.errors import StklipError
 from stream_stklip.sources.base import Recording
 from stream_stklip.sources.table.header import TableHeader
-from stream_stklip.sources.table.recording import ALL_COLUMNS, TableRecording
+from stream_stklip.sources.table.recording import TableRecording
 
 Pointing = tuple[int, int, tuple[float, float] | None]
 _SAME_POINTING_PX = 0.01
@@ -65,8 +66,6 @@ class Joined(Recording):
     next one's start. Time that no table covers is a gap. One file is open at a time.
     """
 
-    wanted_columns: Collection[str] = ALL_COLUMNS
-
     def __init__(self, headers: Sequence[TableHeader]) -> None:
         headers = sorted(headers, key=lambda header: _zero_us(header) + header.stated_span_us[0])
         self._parts = [_Part(header, _zero_us(header) - _zero_us(headers[0])) for header in headers]
@@ -80,7 +79,6 @@ class Joined(Recording):
         with self._parts[-1].surveyed() as last:
             self.span_us = self._parts[0].start_us, last.span_us[1] + self._parts[-1].shift_us
         self._stops = [part.start_us for part in self._parts[1:]] + [self.span_us[1]]
-        # (start, stop, where the star is), covering the span.
         self.pointings: list[Pointing] = []
         for part, stop in zip(self._parts, self._stops, strict=True):
             start, star = part.start_us, part.header.observation.dither_px
@@ -88,8 +86,21 @@ class Joined(Recording):
                 start, _, star = self.pointings.pop()
             self.pointings.append((start, stop, star))
 
+    def sections(self) -> list["Joined"]:
+        """Each table's share of the span, on the same clock, to be read apart from the others."""
+        sections = []
+        for part, stop in zip(self._parts, self._stops, strict=True):
+            section = copy.copy(self)
+            section._parts, section._stops, section.pointings = [part], [stop], []
+            section.span_us = part.start_us, stop
+            sections.append(section)
+        return sections
+
     def _read_part(self, part: _Part, start: int, stop: int) -> Iterator[Photons]:
         shift = part.shift_us
+        for other in self._parts[:-1]:
+            if other is not part:
+                other.table = None  # a night's surveys would add up
         with part.surveyed() as table:
             table.wanted_columns = [
                 name

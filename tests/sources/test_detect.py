@@ -8,6 +8,7 @@ from support.results import made_up_result
 from support.tables import random_rows, save_table
 
 from stream_stklip.errors import StklipError
+from stream_stklip.sinks.checkpoint import write_checkpoint
 from stream_stklip.sinks.result_file import write_result
 from stream_stklip.sources.detect import detect, open_feed, open_recording
 
@@ -29,6 +30,7 @@ def test_formats_are_told_by_content(tmp_path):
         (lambda path: path.touch(), "is empty"),
         (lambda path: path.mkdir(), "no recording in it"),
         (lambda path: path.mkdir() or (path / "t.h5").touch(), "name its tables"),
+        (lambda path: write_checkpoint(path, {"frames": np.ones(3)}), "is a checkpoint"),
         (os.mkfifo, "not a regular file"),
         (lambda path: path.write_text("time,x,y\n"), "not a recording"),
         (lambda path: path.write_bytes(gzip.compress(b"x")), "unpack it"),

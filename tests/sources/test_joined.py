@@ -1,7 +1,7 @@
 import h5py
 import numpy as np
 import pytest
-from support.tables import NX, NY, START_S, expected_photons, random_rows, read_checked, save_table
+from support.tables import NX, NY, START_S, expected_photons, gathered, random_rows, read_checked, save_table
 
 from stream_stklip.errors import StklipError
 from stream_stklip.sources.detect import open_recording
@@ -24,6 +24,12 @@ def test_overlapping_seconds_count_once_and_missing_time_is_a_gap(tmp_path, cuts
     covered = NIGHT[(NIGHT["time"] < 5_000_000) | (NIGHT["time"] >= 7_000_000)]
     np.testing.assert_array_equal(photons, expected_photons(covered))
     assert gaps == [(NIGHT["time"][NIGHT["time"] < 5_000_000].max() + 1, 7_000_000)]
+
+
+def test_the_sections_add_up_to_the_whole(tmp_path):
+    with open_recording([extract(tmp_path, start_s) for start_s in (0, 2, 7)]) as joined:
+        apart = gathered(batch for section in joined.sections() for batch in section.read())
+        np.testing.assert_equal(apart, read_checked(joined))
 
 
 def test_tables_that_end_with_their_exposure_leave_no_gap(tmp_path):

@@ -70,10 +70,10 @@ def _advance(
                 cursor[_NEXT] += filled
                 while head < filled and times[head] < start_us:
                     head += 1
-            # The times rise, so counting those in the window finds its end, with no branch to mispredict.
             left, count = times[head:filled], 0
-            for i in range(len(left)):
-                count += left[i] < np.uint32(stop_us)
+            for step in (16, 1):
+                while count + step <= len(left) and left[count + step - 1] < stop_us:
+                    count += step
             if count > len(time) - done:
                 return -1
             time_out, pixel_out, here = time[done:], pixel[done:], cursor[_PIXEL]

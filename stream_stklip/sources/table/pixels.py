@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -38,19 +37,17 @@ class PixelMap:
         flat = res_ids.ravel()
         pixels = np.argsort(~self.good.ravel(), kind="stable")
         pixels = pixels[(flat[pixels] >= 0) & (flat[pixels] < 2**32 - 1)]
-        self._ids, first = np.unique(flat[pixels], return_index=True)
+        ids, first = np.unique(flat[pixels], return_index=True)
+        self._ids = ids.astype(np.uint32)
         self._pixels = pixels[first].astype(np.int32)
-
-    @cached_property
-    def _lookup(self) -> NDArray[np.int32]:
-        lookup = np.full(int(self._ids.max(initial=0)) + 2, -1, np.int32)
-        lookup[self._ids] = self._pixels
-        return lookup
 
     def pixels(self, res_id: NDArray[np.uint32]) -> NDArray[np.int32]:
         """`y * nx + x`, or -1 for a resonator that is not on the map."""
         if not len(self._ids) or self._ids[-1] < _MAX_LOOKUP:
-            return self._lookup.take(res_id, mode="clip")
+            # Not kept, since a night has a thousand of these maps.
+            lookup = np.full(int(self._ids.max(initial=0)) + 2, -1, np.int32)
+            lookup[self._ids] = self._pixels
+            return lookup.take(res_id, mode="clip")
         at = np.searchsorted(self._ids, res_id).clip(max=len(self._ids) - 1)
         return np.where(self._ids[at] == res_id, self._pixels[at], np.int32(-1))
 

@@ -1,6 +1,6 @@
 """A photon table as a `Recording`."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,6 @@ from stream_stklip.sources.table.rows import Rows
 from stream_stklip.sources.table.survey import SLOT_US, Survey, survey
 from stream_stklip.sources.table.windows import ByBlock, BySpill, Windows, most_blocks_at_once
 
-ALL_COLUMNS = ("wavelength", "weight")
 MAX_OPEN_BLOCKS = 48
 _WINDOW_SLOTS = 16  # 250 ms
 _WINDOW_PHOTONS = 2_000_000
@@ -25,9 +24,6 @@ _MAX_CURSOR_ROWS = 1 << 25
 
 class TableRecording(Recording):
     """Opening it surveys the rows. A pickled copy keeps the survey, and opens the file when it is read."""
-
-    # Those of "wavelength" and "weight" that batches are to carry. Fewer is faster.
-    wanted_columns: Collection[str] = ALL_COLUMNS
 
     def __init__(self, table: str | Path | TableHeader, beammap: Path | None = None) -> None:
         self.header = header = table if isinstance(table, TableHeader) else read_header(Path(table), beammap)
@@ -111,7 +107,7 @@ class TableRecording(Recording):
         offset, last = self.header.offset_us, self._survey.end_us
         extras = tuple(
             role
-            for role in ALL_COLUMNS
+            for role in Recording.wanted_columns
             if role in self.wanted_columns
             and role in self.header.columns
             and (role != "wavelength" or self.observation.has_wavelengths)

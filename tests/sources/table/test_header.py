@@ -212,3 +212,13 @@ def test_a_huge_array_is_refused_before_it_is_read(tmp_path):
         file.create_dataset("beammap/map", (10**6, 10**6), "i8")
     with pytest.raises(StklipError, match="the limits are"):
         read_header(tmp_path / "t.h5")
+
+
+def test_a_damaged_column_type_is_refused_before_h5py_reads_it(tmp_path):
+    path = save_table(tmp_path / "t.h5", random_rows(600), storage={})
+    data = bytearray(path.read_bytes())
+    # The float32's description: exponent at bit 23, 8 bits long; mantissa at 0, 23 long; bias 127.
+    data[data.index(bytes([23, 8, 0, 23, 127])) + 4] = 255
+    path.write_bytes(data)
+    with pytest.raises(StklipError, match="overlap"):
+        read_header(path)
