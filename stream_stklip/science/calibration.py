@@ -92,7 +92,8 @@ def _fit(flicker: Flicker, profile: Image, cells: Cells, fitted: NDArray[np.bool
     photon_counts = flicker.counts_photons(fitted)
     try:
         halo = flicker.halo(cells)
-        starlight = halo * fit_starlight(flicker.mean / halo, flicker.measures(halo, photon_counts), cells)
+        measures = flicker.measures(halo, profile, cells, photon_counts)
+        starlight = halo * fit_starlight(flicker.mean / halo, measures, cells)
     except np.linalg.LinAlgError:
         return _Model(profile, "the fit is singular")
     # Starlight is neither negative nor more than all the light. Far past that, the pixel is at fault.

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_stklip.science.cells import Cells
+from stream_stklip.science.cells import Cells, Values
 from stream_stklip.science.speckles import (
     DISCOUNTS,
     EFFICIENCIES,
@@ -16,6 +16,10 @@ from stream_stklip.science.speckles import (
 
 # For each window: how many of the halo's photons it is to see, which sets the efficiency.
 _HALO_PHOTONS = ((0.125, 0.5), (0.125, 0.25, 0.5))
+# One window in about exp(this) carries the darkness. Over this range, it goes from measured to inferred.
+_RARE_DARKNESS = (2.0, 4.0)
+_BRIGHTEST_SPECKLE = 4.0  # times the ring's mean; few are brighter
+_DROWNED = 4.0  # the noise of a measure at which it counts for half
 
 
 class Flicker:
@@ -56,22 +60,58 @@ class Flicker:
             weight = used / (1 + 4 * (target - fit) ** 2)
         return np.exp(level + cells.to_pixels(fit.clip(target[used > 0].min(), target[used > 0].max())))
 
-    def measures(self, halo: Image, photon_counts: bool) -> Image:
+    def measures(self, halo: Image, profile: Image, cells: Cells, photon_counts: bool) -> Image:
         """[measure, y, x], each about the static speckle's intensity in units of the halo."""
-        lags = self.autocovariance
-        measures = [pair.mean(axis=0) / (2 * halo**2) for pair in (lags[:2], lags[2:])]
-        if photon_counts:
-            measures.append(self.gain**4 * self._speckles.neighbour_covariance / (2 * halo**2))
-            evened = dead_time_darkness(self._speckles.mean, self._dead_time_frames)
-            for rungs, frames, photons in zip(self._speckles.darkness, WINDOWS, _HALO_PHOTONS, strict=True):
-                rungs = rungs + evened
-                highest = np.minimum(photons[-1] / (frames * halo), EFFICIENCIES[-1])
-                for share in np.divide(photons, photons[-1]):
-                    efficiency = np.maximum(highest * share, EFFICIENCIES[0])
-                    measures.append(
-                        _between_rungs(rungs, efficiency) * self.gain**3 / (efficiency * frames * halo**2)
-                    )
-        return np.array(measures)
+        covariances = [self.autocovariance[:2].mean(axis=0), self.autocovariance[2:].mean(axis=0)]
+        if not photon_counts:
+            return np.array(covariances) / (2 * halo**2)
+        covariances.append(self.gain**4 * self._speckles.neighbour_covariance)
+        plain, dark = np.array(covariances) / (2 * halo**2), self._darkness(halo)
+
+        # Under a bright companion no window is ever dark, so darkness is inferred from the covariances there.
+        steady = self.mean - 1.5 * halo * (1 + _around(plain.mean(axis=0)).clip(0))
+        rarity = steady * WINDOWS[-1] * _top_efficiency(halo, -1) ** 2
+        unseen = np.interp(rarity, _RARE_DARKNESS, (0, 1))
+        weight = cells.filled * (cells.mean(unseen) == 0)
+        dark += unseen * (_inferred(dark, plain, weight, cells) - dark)
+
+        # Light far above any speckle's also drowns the measures in its shot noise; they then count for less.
+        measures = np.concatenate([plain, dark])
+        excess = (self.mean - _BRIGHTEST_SPECKLE * profile).clip(0)
+        noise = excess / (2 * halo**2 * np.sqrt(2 * self._speckles.frames))
+        usual = np.array([np.median(cells.mean(m)[cells.filled > 0]) for m in measures])[:, None, None]
+        return usual + (measures - usual) / (1 + (noise / _DROWNED) ** 2)
+
+    def _darkness(self, halo: Image) -> Image:
+        evened = dead_time_darkness(self._speckles.mean, self._dead_time_frames)
+        measures = []
+        for window, (frames, photons) in enumerate(zip(WINDOWS, _HALO_PHOTONS, strict=True)):
+            rungs = self._speckles.darkness[window] + evened
+            for share in np.divide(photons, photons[-1]):
+                efficiency = np.maximum(_top_efficiency(halo, window) * share, EFFICIENCIES[0])
+                measures.append(_between_rungs(rungs, efficiency) / (efficiency * frames))
+        return np.array(measures) * (self.gain**3 / halo**2)
+
+
+def _top_efficiency(halo: Image, window: int) -> Image:
+    return np.clip(_HALO_PHOTONS[window][-1] / (WINDOWS[window] * halo), EFFICIENCIES[0], EFFICIENCIES[-1])
+
+
+def _around(image: Image) -> Image:
+    """The mean of the good pixels in each 3 × 3 square."""
+    good = np.isfinite(image)
+    padded = np.pad([np.where(good, image, 0), good], ((0, 0), (1, 1), (1, 1)))
+    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    total, count = rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+    return total / count
+
+
+def _inferred(wanted: Image, known: Image, weight: Values, cells: Cells) -> Image:
+    """The best linear prediction of one stack of images from another."""
+    known = np.concatenate([np.ones_like(known[:1]), known])
+    given, target = (np.array([cells.mean(image) for image in stack]).T for stack in (known, wanted))
+    weight = (weight / np.linalg.norm(given, axis=1).clip(1))[:, None]
+    return np.tensordot(np.linalg.lstsq(given * weight, target * weight, rcond=1e-6)[0].T, known, 1)
 
 
 def _between_rungs(rungs: Image, efficiency: Image) -> Image:
