@@ -18,6 +18,7 @@ from stream_stklip.runs.stretches import Files, Stretch
 from stream_stklip.runs.two_pass import Found, Look, Pass, ThisProcess
 from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sources.base import Recording
+from stream_stklip.sources.joined import Joined
 from stream_stklip.stages import passes
 from stream_stklip.stages.passes import Shard
 from stream_stklip.stages.projector import ResidualSink
@@ -94,8 +95,8 @@ class ClusterWorkers:
         self._recording = recording
         cluster.require((*files.paths, *files.beammap))
         # The tables of a night are indexed side by side, once each, and go only where they are read.
-        self._sections: list[Recording] = (
-            recording.sections() if hasattr(recording, "sections") else [recording]
+        self._sections: Sequence[Recording] = (
+            recording.sections() if isinstance(recording, Joined) else [recording]
         )
         self._sent = {} if len(self._sections) > 1 else {0: cluster.share(self._sections[0])}
 
