@@ -56,6 +56,9 @@ def health_figures(watch: Watch) -> dict[str, Any]:
     if health is None:
         figures |= dict.fromkeys(["unix_s", *_GAUGES])
     figures["processor_silent_s"] = silent_s
+    if result := watch.result:
+        # A calibration that fell back, for one, is told only in the result.
+        figures["warnings"] = list(dict.fromkeys([*figures["warnings"], *result.warnings]))
     if watch.is_file:
         figures |= dict.fromkeys(("unix_s", "lag_s", "feed_silent_s", "processor_silent_s"))
     status = _status(watch, health, silent_s)

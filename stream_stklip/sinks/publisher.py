@@ -68,14 +68,15 @@ class Publisher:
             self._send("glance", {"frame_index": int(frame_index)}, arrays)
 
     def send_result(self, result: Result) -> None:
-        """Without the parts that grow with the run or the rank."""
+        """Without the parts that grow with the run, or that only the processor needs."""
         if not self.wants("result"):
             return
         light_curve = result.light_curve[-LIGHT_CURVE_TAIL:]
         extras = {
             name: array.astype(np.float32) if name == "modes" else array
             for name, array in result.extras.items()
-            if not name.startswith("basis/") and np.asarray(array).nbytes <= _LARGEST_EXTRA_BYTES
+            if not name.startswith(("basis/", "speckles/"))
+            and np.asarray(array).nbytes <= _LARGEST_EXTRA_BYTES
         }
         brief = replace(
             result,

@@ -123,3 +123,4 @@ def test_a_result_with_nothing_to_measure_is_still_shown():
         processor.send("result", result)
         assert analysis_at(url, 0)["candidates"] == []
         assert health_of(url)["problem"] == ""
+        assert health_of(url)["warnings"] == result.warnings

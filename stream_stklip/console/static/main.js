@@ -67,7 +67,7 @@ function describeRun() {
     instrument,
     `${number(attrs.bin_us / 1000)} ms frames`,
     `L = ${attrs.lags}`,
-    `${attrs.modes} modes`,
+    `${attrs.modes} mode${attrs.modes === 1 ? "" : "s"}`,
     `λ/D ${number(attrs.resolution_px)} px`,
     attrs.derotated && "derotated",
   ];

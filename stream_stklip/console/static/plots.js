@@ -71,7 +71,7 @@ export function drawLightCurve(result) {
 export function drawSpectrum(result) {
   const points = (result?.eigenvalues ?? []).map((value, i) => [i + 1, value]);
   const used = result?.attrs.modes;
-  note("spectrum", points.length ? `${Math.min(used, points.length)} modes removed` : "");
+  note("spectrum", points.length ? `${Math.min(used, points.length)} in use` : "");
   const dots = points.length > 60 ? 0 : 2;
   chart($("#spectrum canvas"), {
     x: { from: 0, most: points.length },
