@@ -112,9 +112,6 @@ def read_toml(path: str | Path) -> dict[str, Any]:
         raise StklipError(f"{path}, line {number}: {cause} in {quoted(line)}{advice}") from error
     if undecoded:
         suspects = [n for n, line in enumerate(lines, 1) if _UNDECODED in line]
-        number = next((n for n in suspects if _UNDECODED in lines[n - 1].split("#")[0]), None)
-        raise StklipError(
-            f"{path}, line {number or min(suspects, default=1)}: a character is not UTF-8; "
-            "save the file as UTF-8"
-        )
+        number = min(suspects, key=lambda n: _UNDECODED not in lines[n - 1].split("#")[0], default=1)
+        raise StklipError(f"{path}, line {number}: a character is not UTF-8; save the file as UTF-8")
     return values

@@ -4,13 +4,16 @@ import heapq
 import itertools
 import logging
 import time
+from abc import abstractmethod
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_stklip.batches import Photons
+from stream_stklip.sources.base import Recording
 
 log = logging.getLogger(__name__)
 
@@ -174,6 +177,18 @@ class Holdback:
                 due.append((time_us[early], pixel[early]))
                 self.add(time_us[~early], pixel[~early])
         return join(due)
+
+
+class BoardRecording(Recording):
+    def read(self, start_us: int | None = None, stop_us: int | None = None) -> Iterator[Photons]:
+        first, last = self.span_us
+        start = first if start_us is None else max(start_us, first)
+        stop = last if stop_us is None else min(stop_us, last)
+        return self._windows(start, stop) if start < stop else iter([Photons.none(stop)])
+
+    @abstractmethod
+    def _windows(self, now: int, end: int) -> Iterator[Photons]:
+        """The batches of a part of the span that is not empty."""
 
 
 class LiveWindows:

@@ -16,8 +16,15 @@ from stream_stklip.batches import Photons
 from stream_stklip.errors import StklipError
 from stream_stklip.limits import MAX_JUMP_US
 from stream_stklip.observation import Observation
-from stream_stklip.sources.base import Recording
-from stream_stklip.sources.boards import NEVER_US, WINDOW_US, Ledger, Times, Warnings, window_end
+from stream_stklip.sources.boards import (
+    NEVER_US,
+    WINDOW_US,
+    BoardRecording,
+    Ledger,
+    Times,
+    Warnings,
+    window_end,
+)
 from stream_stklip.sources.gen2 import folder as names
 from stream_stklip.sources.gen2.folder import PROBE_BYTES, SECOND_US, Calendar
 from stream_stklip.sources.gen2.packets import (
@@ -35,18 +42,29 @@ from stream_stklip.sources.gen2.packets import (
 from stream_stklip.sources.gen2.watch import MEMORY_US, Watch, board_pixels, file_faults, read_gen2_beammap
 
 _PIECE_BYTES = 1 << 20
+_WATCH_AHEAD_US = 200_000
 _NO_PACKETS = np.empty((0, 6), np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class _Index:
-    packets: Table  # by time
-    time_us: Times
+    packets: Table  # as they lie in the file
+    by_time: NDArray[np.intp]
+    time_us: Times  # in that order
     faults: Table
 
     def between(self, start_us: int, stop_us: int) -> Table:
+        """The packets with a header in [start, stop), in the file's order."""
         first, last = self.time_us.searchsorted((start_us, stop_us))
-        return self.packets[first:last]
+        if first == last:
+            return _NO_PACKETS
+        rows = self.by_time[first:last]
+        low, high = rows.min(), rows.max() + 1
+        if high - low == len(rows):
+            return self.packets[low:high]
+        wanted = np.zeros(high - low, bool)
+        wanted[rows - low] = True
+        return self.packets[low:high].compress(wanted, axis=0)
 
 
 def _files(paths: Sequence[str | Path]) -> dict[int, Path]:
@@ -87,7 +105,17 @@ def _read(file: FileIO, offset: int, size: int) -> Bytes:
     return data[:filled]
 
 
-class Gen2Recording(Recording):
+def _pieces(packets: Table) -> Iterator[tuple[Table, int, int]]:
+    """Groups of packets that lie close together in their file, and the bytes that each group spans."""
+    offsets = packets[:, OFFSET].copy()
+    first = 0
+    while first < len(packets):
+        stop = int(offsets.searchsorted(offsets[first] + _PIECE_BYTES))
+        yield packets[first:stop], int(offsets[first]), int(offsets[stop - 1] + 8 * packets[stop - 1, WORDS])
+        first = stop
+
+
+class Gen2Recording(BoardRecording):
     """Folders of `<Unix second>.bin` files, or the files themselves. Times are Unix microseconds."""
 
     def __init__(self, paths: str | Path | Sequence[str | Path], beammap: str | Path | None) -> None:
@@ -132,8 +160,8 @@ class Gen2Recording(Recording):
                 faults.append(flawed)
                 offset += used
         table = np.concatenate(packets)
-        table = table.take(np.argsort(table[:, TIME], kind="stable"), axis=0)
-        return _Index(table, table[:, TIME].copy(), np.concatenate(faults))
+        order = np.argsort(table[:, TIME], kind="stable")
+        return _Index(table, order, table[:, TIME][order], np.concatenate(faults))
 
     def _first_file(self, time_us: int) -> int:
         """No earlier file can reach this time."""
@@ -155,13 +183,8 @@ class Gen2Recording(Recording):
         room = sum(int(packets[:, WORDS].sum()) for _, packets in parts)
         decoder = Decoder(room, self.observation.shape, **options)
         for number, packets in parts:
-            pieces = packets[:, OFFSET] - packets[:, OFFSET].min()
-            pieces //= _PIECE_BYTES
             with _opened(self._paths[number]) as file:
-                for which in np.flatnonzero(np.bincount(pieces)):
-                    piece = packets.compress(pieces == which, axis=0)
-                    last = piece[piece[:, OFFSET].argmax()]
-                    offset, end = int(piece[:, OFFSET].min()), int(last[OFFSET] + 8 * last[WORDS])
+                for piece, offset, end in _pieces(packets):
                     data = _read(file, offset, end - offset)
                     if len(data) < end - offset:
                         raise StklipError(f"{self._paths[number]} was cut short while it was being read")
@@ -177,12 +200,12 @@ class Gen2Recording(Recording):
                 if direction * self._seconds[number] * SECOND_US > best + 2 * MAX_JUMP_US:
                     break
                 continue
-            packets = self._index(number).packets
-            lit = np.flatnonzero(packets[:, WORDS])[::direction]
+            index = self._index(number)
+            lit = index.by_time[index.packets[:, WORDS][index.by_time] > 0][::direction]
             for first in range(0, len(lit), 256):
-                some = packets[lit[first : first + 256]]
-                if direction * int(some[0, TIME]) - MAX_OFFSET_US > best:
+                if direction * int(index.packets[lit[first], TIME]) - MAX_OFFSET_US > best:
                     break
+                some = index.packets[np.sort(lit[first : first + 256])]
                 time_us = self._decode([(number, some)]).photons[0]
                 best = int((direction * time_us).min(initial=best))
         return None if best == NEVER_US else direction * best
@@ -213,18 +236,14 @@ class Gen2Recording(Recording):
             era = self._era(number)
             if era.start_us > time_us:
                 best = min(best, era.start_us)
-            elif era.stop_us > time_us and len(later := self._index(number).between(time_us, NEVER_US)):
-                best = min(best, int(later[0, TIME]))
+            elif era.stop_us > time_us:
+                headers_us = self._index(number).time_us
+                best = int(headers_us[headers_us.searchsorted(time_us) :][:1].min(initial=best))
         return best
 
-    def read(self, start_us: int | None = None, stop_us: int | None = None) -> Iterator[Photons]:
+    def _windows(self, now: int, end: int) -> Iterator[Photons]:
         first, last = self.span_us
-        now = first if start_us is None else max(start_us, first)
-        end = last if stop_us is None else min(stop_us, last)
-        if now >= end:
-            yield Photons.none(end)
-            return
-        ledger, entered, dark = Ledger(self._warnings), set(), False
+        ledger, entered, began, dark = Ledger(self._warnings), set(), now, False
         watch = self._roster.again(max(first, now - MEMORY_US), ledger, learn=False)
         while now < end:
             until = window_end(now)
@@ -242,8 +261,9 @@ class Gen2Recording(Recording):
                     entered.add(number)
                     name = str(self._paths[number])
                     file_faults(ledger, index.faults, name, self._seconds[number] * SECOND_US)
-            self._watch(watch, -(-min(until + TICK_US, last) // TICK_US) * TICK_US)
-            if now == start_us and now > first:
+            if watch.tick * TICK_US < min(until + TICK_US, last):
+                self._watch(watch, min(until + _WATCH_AHEAD_US, last))
+            if now == began > first:
                 ledger.skip(now)
             decoder = self._decode(parts, span_us=(low, high))
             ledger.count(now, "photons_unmapped", decoder.unmapped)

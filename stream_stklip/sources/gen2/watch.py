@@ -120,7 +120,8 @@ class Watch:
                     self._ledger.gap(self.tick * TICK_US, resumes * TICK_US)
                 self.tick = resumes
             end = min(stop, self.tick + _STEP_TICKS)
-            self._step(packets.compress((ticks >= self.tick) & (ticks < end), axis=0), end)
+            due = (ticks >= self.tick) & (ticks < end)
+            self._step(packets if due.all() else packets.compress(due, axis=0), end)
 
     def _step(self, packets: Table, end: int) -> None:
         present = self.watched | (self._state[:, _HEARD_RUN] > 0)
@@ -143,7 +144,7 @@ class Watch:
                 # The counter does not say whether they were the last of one tick or the first of the next.
                 self._ledger.gap(time_us - TICK_US, time_us)
                 self._ledger.count(time_us, "packets_lost", events[tick, column])
-        for column in np.flatnonzero((events == _AWAY).any(axis=0)):
+        for column in np.flatnonzero((events == _AWAY).any(axis=0)).tolist():
             board = int(boards[column])
             if board not in self._away:
                 self._away[board] = self._pixels_of(board)

@@ -29,6 +29,8 @@ _MAX_HELD_PHOTONS = 30_000_000
 _MAX_TOPICS = 256
 _QUEUED_MESSAGES = 2000
 _NAP_S = 0.05
+# Comparing boards costs more than reading them, so each further board makes that less frequent.
+_SETTLE_S = 0.003
 
 
 @dataclass(eq=False)
@@ -54,7 +56,7 @@ class Gen3Feed(Feed):
         self._windows = LiveWindows()
         self._merge = Merge(boards, self._windows.ledger)
         self._settled_us = -NEVER_US
-        self._moved_s = time.monotonic()
+        self._moved_s = self._settle_at_s = time.monotonic()
         self._last: deque[Photons] | None = None  # what is left once the stream is over
         self._ports: list[_Port] = []
         self._poller = zmq.Poller()
@@ -79,7 +81,10 @@ class Gen3Feed(Feed):
             if tried and left_s <= 0:
                 return None
             self._poller.poll(math.ceil(1000 * min(max(left_s, 0), _NAP_S)))
-            self._settle([self._listen(number) for number in range(len(self._ports))])
+            heard = [self._listen(number) for number in range(len(self._ports))]
+            if time.monotonic() >= self._settle_at_s:
+                self._settle(heard)
+                self._settle_at_s = time.monotonic() + _SETTLE_S * (len(self._ports) - 1)
             tried = True
         batch = self._last.popleft() if self._last else None
         self.ended = not self._last

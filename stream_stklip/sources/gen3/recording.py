@@ -8,8 +8,7 @@ import numpy as np
 
 from stream_stklip.batches import Photons
 from stream_stklip.errors import StklipError
-from stream_stklip.sources.base import Recording
-from stream_stklip.sources.boards import NEVER_US, WINDOW_US, Holdback, Ledger, window_end
+from stream_stklip.sources.boards import NEVER_US, WINDOW_US, BoardRecording, Holdback, Ledger, window_end
 from stream_stklip.sources.gen3.channels import Paths, listed, read_boards
 from stream_stklip.sources.gen3.clock import Run
 from stream_stklip.sources.gen3.merge import Believed, Merge
@@ -27,7 +26,7 @@ def _reading(name: str) -> Iterator[None]:
         raise StklipError(f"cannot read {error.filename or name}: {error.strerror}") from error
 
 
-class Gen3Recording(Recording):
+class Gen3Recording(BoardRecording):
     """Times are the boards' counter, unwrapped. Opening reads the files once, to index them."""
 
     def __init__(self, paths: Paths, channel_maps: Paths | None) -> None:
@@ -68,7 +67,8 @@ class Gen3Recording(Recording):
         return np.array(sorted(rows), np.int64)
 
     def _check_boards(self, names: list[str]) -> None:
-        reached_us, begun = -NEVER_US, set()
+        reached_us = -NEVER_US
+        begun: set[int] = set()
         for number in self._index[np.sort(np.unique(self._index[:, _BOARD], return_index=True)[1]), _BOARD]:
             own = self._index[self._index[:, _BOARD] == number]
             if begun and own[0, _FIRST_US] > reached_us + 1_000_000:
@@ -81,13 +81,8 @@ class Gen3Recording(Recording):
         for number in set(range(len(names))) - begun:
             self._ledger.warnings.say(f"{names[number]} holds no photons on the channels of its map")
 
-    def read(self, start_us: int | None = None, stop_us: int | None = None) -> Iterator[Photons]:
+    def _windows(self, now: int, end: int) -> Iterator[Photons]:
         first, last = self.span_us
-        now = first if start_us is None else max(start_us, first)
-        end = last if stop_us is None else min(stop_us, last)
-        if now >= end:
-            yield Photons.none(end)
-            return
         ledger, held = self._ledger.copy(), Holdback()
         if now > first:
             ledger.skip(now)

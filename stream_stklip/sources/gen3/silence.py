@@ -40,10 +40,27 @@ class _History:
     board: Board
     slots: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))  # those with photons
     counts: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    fresh: list[Times] = field(default_factory=list)  # photons not yet in the slots
     cursor: int | None = None  # earlier slots have been judged
     first: int | None = None
     silence: _Silence | None = None
     unheard: bool = False  # the run began without it
+
+    def catch_up(self) -> None:
+        if not self.fresh:
+            return
+        slots, self.fresh = np.concatenate(self.fresh) // _SLOT_US, []
+        low = int(slots.min())
+        kept = self.slots.searchsorted(low)
+        if max([slots.max(), *self.slots[-1:]]) - low < 16 * _STEP:
+            counts = np.bincount(slots - low, minlength=max([low, *self.slots[-1:]]) - low + 1)
+            counts[self.slots[kept:] - low] += self.counts[kept:]
+            slots, counts = low + np.flatnonzero(counts), counts[counts > 0]
+        else:
+            earlier = np.repeat(self.slots[kept:], self.counts[kept:])
+            slots, counts = np.unique(np.concatenate([earlier, slots]), return_counts=True)
+        self.slots = np.concatenate([self.slots[:kept], slots])
+        self.counts = np.concatenate([self.counts[:kept], counts])
 
     def count(self, start: int, stop: int) -> int:
         first, last = self.slots.searchsorted((start, stop))
@@ -60,20 +77,8 @@ class RollCall:
         self._ledger = ledger
 
     def heard(self, number: int, time_us: Times) -> None:
-        if len(self._histories) == 1 or not len(time_us):
-            return
-        history, slots = self._histories[number], time_us // _SLOT_US
-        low = int(slots.min())
-        if slots.max() - low < 16 * _STEP:
-            counts = np.bincount(slots - low)
-            slots, counts = low + np.flatnonzero(counts), counts[counts > 0]
-        else:
-            slots, counts = np.unique(slots, return_counts=True)
-        kept = history.slots.searchsorted(low)
-        slots, where = np.unique(np.concatenate([history.slots[kept:], slots]), return_inverse=True)
-        counts = np.bincount(where, np.concatenate([history.counts[kept:], counts])).astype(np.int64)
-        history.slots = np.concatenate([history.slots[:kept], slots])
-        history.counts = np.concatenate([history.counts[:kept], counts])
+        if len(self._histories) > 1 and len(time_us):
+            self._histories[number].fresh.append(time_us)
 
     def absent(self, number: int) -> bool:
         history = self._histories[number]
@@ -85,6 +90,8 @@ class RollCall:
             return until_us
         start, until = start_us // _SLOT_US, until_us // _SLOT_US
         reached = []
+        for history in self._histories:
+            history.catch_up()
         for history, finished in zip(self._histories, ended, strict=True):
             if history.first is None:
                 # A board's first photons must show its rate before the time without them can be judged.

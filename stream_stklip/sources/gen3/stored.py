@@ -2,14 +2,13 @@
 
 import logging
 import re
-import warnings
 from pathlib import Path
-from tokenize import TokenError
 
 import numpy as np
 
 from stream_stklip.errors import StklipError
 from stream_stklip.limits import MAX_PACKET_BYTES
+from stream_stklip.sources.cubes import npy_header
 from stream_stklip.sources.gen3.words import Words, read_payload, resemble_photons
 
 _PIECE_WORDS = 1 << 15
@@ -22,19 +21,8 @@ class BadPayload(StklipError):
 class NpyWords:
     def __init__(self, path: Path) -> None:
         self._path = path
-        readers = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
-        try:
-            with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-                read_header = readers[min(np.lib.format.read_magic(file)[0], 2)]
-                start = file.tell()
-                if int.from_bytes(file.read(2 if read_header is readers[1] else 4), "little") > 10_000:
-                    raise ValueError("the header is too long")
-                file.seek(start)
-                shape, _, self._dtype = read_header(file)
-                self._offset = file.tell()
-                present = (file.seek(0, 2) - self._offset) // 8
-        except (ValueError, KeyError, TypeError, SyntaxError, TokenError, RecursionError) as error:
-            raise StklipError(f"{path} is not a .npy file, or its header is damaged") from error
+        shape, _, self._dtype, self._offset = npy_header(path)
+        present = (path.stat().st_size - self._offset) // 8
         if len(shape) != 1 or self._dtype.kind not in "ui" or self._dtype.itemsize != 8:
             raise StklipError(f"{path} does not hold Gen3 photons, which are one row of 64-bit words")
         # A board that is stopped while appending leaves a header that is out of date.

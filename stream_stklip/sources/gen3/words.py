@@ -49,20 +49,21 @@ def _decompress(chunk: bytes | memoryview) -> bytes:
 
 def steps_us(words: Words) -> NDArray[np.int64]:
     """The time from each word to the next, the short way round the wrap."""
-    return np.diff(words >> TIME_SHIFT << TIME_SHIFT).view(np.int64) >> TIME_SHIFT
+    stamps = words >> TIME_SHIFT << TIME_SHIFT
+    return (stamps[1:] - stamps[:-1]).view(np.int64) >> TIME_SHIFT
 
 
 def resemble_photons(words: Words) -> bool | None:
     """Whether these are photons rather than ADC, IQ or phase samples. None if there are too few to tell."""
     if len(words) < _FEWEST_TO_JUDGE:
         return None
-    some = words[:512]
+    some = words[:128]
     steps = steps_us(some)
     # Photons' times keep close together and move on; samples, read as times, scatter or stand still.
     if np.count_nonzero(abs(steps) <= NEAR_US) < 0.6 * len(steps):
         return False
     # A quiet channel's samples repeat, where no two photons share both a time and a channel.
-    return len(np.unique(some >> 16)) > len(some) / 2
+    return len(set((some >> 16).tolist())) > len(some) / 2
 
 
 @kernel

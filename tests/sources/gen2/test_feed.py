@@ -43,10 +43,7 @@ def test_files_that_grow_in_ragged_pieces_give_what_replay_gives(tmp_path, fault
         listen(feed, reached(replayed.zero_us + 2_900_000), batches)
         live = heard(batches + feed.drain())
     assert np.array_equal(live.photons, replayed.photons)
-    assert live.tally == replayed.tally
-    # Damage just after a whole packet may or may not be laid to that packet's tick.
-    assert np.shape(live.gaps_us) == np.shape(replayed.gaps_us)
-    assert np.allclose(live.gaps_us, replayed.gaps_us, rtol=0, atol=3500)
+    assert (live.gaps_us, live.tally) == (replayed.gaps_us, replayed.tally)
     assert [pixels.tolist() for *_, pixels in live.silent[-1:]] == [
         p.tolist() for *_, p in replayed.silent[-1:]
     ]

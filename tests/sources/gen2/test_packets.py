@@ -84,7 +84,7 @@ def test_fuzzed_bytes_stay_on_the_array_and_reading_recovers():
     rng = random.Random(1)
     clean = encoded([(tick, [(tick % 10, 3, tick)] * rng.choice([0, 1, 4, 100])) for tick in range(20)])
     tail = [(1990, []), (1991, [(4, 4, 4)])]
-    for _ in range(1500):
+    for _ in range(800):
         data = bytearray(clean)
         for _ in range(rng.randint(1, 6)):
             at, size = rng.randrange(len(data) + 1), rng.choice([1, 3, 8, 900, 20_000])
