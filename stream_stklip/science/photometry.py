@@ -133,14 +133,13 @@ class FluxField:
         return map_coordinates(self.fine, np.array([y, x], float) * self.steps, order=1, cval=np.nan)
 
 
-def flux_variance(variance: Image, diameter_px: float) -> tuple[Image, Image]:
-    """The variance of the aperture on each pixel if pixels are independent, and of the usual one near it.
+def flux_variance(good: NDArray[np.bool_], diameter_px: float) -> tuple[Image, Image]:
+    """The variance of the aperture on each pixel under unit white noise, and of the usual one near it.
 
     An aperture centred on a pixel takes more pixels whole than one that is not, and so is a little noisier.
     """
-    good = np.isfinite(variance)
     discs = _shifted_discs(float(diameter_px), 4)
-    total = _correlate(np.where(good, variance, 0), discs[0, 0] ** 2)
+    total = _correlate(good * 1.0, discs[0, 0] ** 2)
     covered = _correlate(good * 1.0, discs[0, 0])
     centred = _filled(_filled(total, covered, diameter_px), covered, diameter_px)
     return centred, centred * np.sum(discs**2) / (16 * np.sum(discs[0, 0] ** 2))
