@@ -57,7 +57,7 @@ def sweep(
         files = None
         if not isinstance(inputs, Recording):
             paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-            files = Files(tuple(map(os.fspath, paths)), run.beammap, settings.bin_us)
+            files = Files(tuple(os.fspath(path) for path in paths), run.beammap, settings.bin_us)
             check_distinct({"-o": output}, (*files.paths, *files.beammap))
         if output:
             check_output(Path(output), run.overwrite)
