@@ -27,7 +27,7 @@ class Panel {
 
   colourIn(image, following) {
     let top = reach(image.data, Number($("#range").value));
-    if (this.name === "snr") top = Math.max(5, Math.ceil(top));
+    if (this.name === "snr") top = Math.ceil(Math.max(5, top, Math.min(reach(image.data, 1), 10)));
     // Single frames differ by chance; a scale that jumped with each would flicker.
     else if (following && ["raw", "residual"].includes(this.name)) top = 0.8 * this.top + 0.2 * top;
     const scale = { signed: this.signed, top, stretch: $("#stretch").value };
