@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from stream_stklip.settings import Settings
     from stream_stklip.sinks.result_file import open_result, write_result
     from stream_stklip.sinks.subscriber import subscribe
-    from stream_stklip.sources.detect import open_recording
+    from stream_stklip.sinks.table_writer import write_table
+    from stream_stklip.sources.detect import open_feed, open_recording
 
 __all__ = [
     "Processor",
@@ -23,12 +24,14 @@ __all__ = [
     "Settings",
     "StklipError",
     "__version__",
+    "open_feed",
     "open_recording",
     "open_result",
     "plot",
     "replay",
     "subscribe",
     "write_result",
+    "write_table",
 ]
 
 # Imported on first use, to keep numba, h5py and matplotlib off the start-up path.
@@ -38,12 +41,14 @@ _HOMES = {
     "Result": "result",
     "Settings": "settings",
     "StklipError": "errors",
+    "open_feed": "sources.detect",
     "open_recording": "sources.detect",
     "open_result": "sinks.result_file",
     "plot": "report",
     "replay": "runs.replay",
     "subscribe": "sinks.subscriber",
     "write_result": "sinks.result_file",
+    "write_table": "sinks.table_writer",
 }
 
 

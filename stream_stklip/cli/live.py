@@ -44,8 +44,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _console(address: str) -> Iterator[None]:
     command = [sys.executable, "-m", "stream_stklip", "view", address, "--exit-with-parent"]
     # It prints its URL beside the status line, and leaves when its input closes.
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=sys.stderr, start_new_session=True):
+    console = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=sys.stderr, start_new_session=True)
+    try:
         yield
+    finally:
+        try:
+            console.communicate(timeout=3)
+        except subprocess.TimeoutExpired:
+            console.kill()
+            console.wait()
 
 
 def follow(

@@ -196,7 +196,7 @@ class Live:
             self._overload.update(now_s, self._used_us * 1e-6, lag_s, backlog.full)
             self._pipeline.refresher.shedding = "refreshes" in self._overload.shedding
             self.outputs.shed_residuals = "published residuals" in self._overload.shedding
-        silent_s = 0.0 if len(backlog) else now_s - (backlog.heard_s or self._ready_s)
+        silent_s = 0.0 if len(backlog) or backlog.finished else now_s - (backlog.heard_s or self._ready_s)
         state = "waiting" if self._pipeline is None else "silent" if silent_s > _SILENT_S else "running"
         health = self._health(state, lag_s, silent_s)
         self.outputs.show(self._pipeline, health)

@@ -118,7 +118,8 @@ class Plan:
         subspace = 0 if self.rank is None else 40 * self.pixels * rank
         lag_blocks = (len(self.settings.zones_px) + 1 if self.rank else 1) * 8 * self.sequence * rank**2
         dimension = self.sequence * rank
-        solve = 32 * dimension * min(dimension, 8 * (self.modes + 8))
+        dense = dimension <= max(1500, 10 * (self.modes + 8))
+        solve = 32 * dimension**2 if dense else dimension * (100 * self.modes + 6000)
         products = 24 * frames * rank + 24 * self.modes * self.pixels + 1000 * self.pixels
         return ring + subspace + (3 if self.sequence < 10 else 7) * lag_blocks + solve + products
 

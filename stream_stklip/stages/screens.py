@@ -14,7 +14,7 @@ from stream_stklip.books import FrameState
 from stream_stklip.stages.ring import SLICES
 from stream_stklip.stages.state import Stateful
 
-_OUTAGE_PHOTONS = 25  # an empty stretch that should have held this many is no accident
+_OUTAGE_PHOTONS = 16  # an empty stretch that should have held this many has a chance of 1e-7
 _FLASH_SIGMAS = 10
 _FLASH_LONGEST_FRAMES = 5  # a longer rise is the star, the seeing or the AO loop
 _HOT_BLOCKS_BACK = 3

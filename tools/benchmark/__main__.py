@@ -1,0 +1,70 @@
+"""Measure stream-stklip beside its peers, on the same data in the same run, and print the tables.
+
+    pip install ".[peers]"
+    python tools/benchmark
+
+Run it on a machine that is doing nothing else. All of it takes about a quarter of an hour.
+"""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parent.parent))  # for make_table
+
+import live
+import replays
+import stage_costs
+from make_table import make_table
+
+PARTS = {
+    "stages": stage_costs.stages,
+    "scaling": stage_costs.scaling,
+    "replay": replays.beside_peers,
+    "bin": replays.bin_decoding,
+    "lags": replays.long_lags,
+    "length": replays.long_table,
+    "start": live.start_up,
+    "latency": live.latency,
+    "rate": live.highest_rate,
+}
+
+
+class Bench:
+    def __init__(self, arguments, folder):
+        self.folder = folder
+        self.live_s, self.rates = arguments.live_seconds, arguments.rates
+        self.peer_python = arguments.peer_python
+        self.mkidcore_python = arguments.mkidcore_python or arguments.peer_python
+
+    def table(self, seconds=10, rate=5e6):
+        """A synthetic full-size MEC table, in the pipeline's order and compression."""
+        path = self.folder / f"mec-{seconds:g}s-{rate / 1e6:g}M.h5"
+        if not path.exists():
+            make_table(path, seconds, rate)
+        return path
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--data", type=Path, help="keep the generated tables (11 GB) here for the next run")
+    parser.add_argument("--live-seconds", type=float, default=60)
+    parser.add_argument(
+        "--rates", type=float, nargs="+", default=[25, 35, 51], help="M photons/s to try live"
+    )
+    parser.add_argument("--peer-python", default=sys.executable, help="an interpreter that has the peers")
+    parser.add_argument("--mkidcore-python", help="one that has mkidcore, if that is another")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.data or Path(scratch)
+        folder.mkdir(exist_ok=True)
+        for name in arguments.only:
+            PARTS[name](Bench(arguments, folder))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""Live runs, with the publisher (and the subscriber) on the same cores."""
+
+import os
+import socket
+import tempfile
+import time
+
+import numpy as np
+from measuring import EMULATOR, STKLIP, Process, heading, row
+
+from stream_stklip import subscribe
+
+LAGS, BIN_S = 2, 1e-3
+WARM_UP_FRAMES = 2500  # these wait for the first basis, by design
+COLUMNS = ("M photons/s", "Photons lost", "Refreshes missed or shed", "Most lag, s", "Cores used", "Peak GB")
+
+
+def camera(bench, rate, duration_s, address="*"):
+    """Loops a table in real time and, like a camera, drops what isn't taken."""
+    options = ["--bind", address, "--loop", "--duration", duration_s, "--drop", "--json"]
+    return Process(*EMULATOR, "play", bench.table(2, rate), *options)
+
+
+def processor(bench, address, *options):
+    return Process(
+        *STKLIP, "live", address, "-o", bench.folder / "live.h5", "--overwrite", "--json", *options
+    )
+
+
+def outcome(bench, sent, run):
+    books = run.values
+    lost = sent.values["photons_sent"] - books["photons_binned"] - books["photons_masked"]
+    return (
+        f"{sent.values['photons_sent'] / bench.live_s / 1e6:.1f}",
+        lost,
+        books["refreshes_missed"] + books["refreshes_shed"],
+        f"{max(books['most_lag_s'], sent.values['most_behind_s']):.2f}",
+        f"{run.cpu_s / bench.live_s:.2f}",
+        f"{run.peak_gb:.2f}",
+    )
+
+
+def start_up(bench):
+    heading("Start-up at 5 M photons/s", "Kernels", "Seconds to the first photon binned", "Photons lost")
+    with tempfile.TemporaryDirectory() as empty:
+        for name, cache in (("compiled afresh", empty), ("cached", empty), ("cached", empty)):
+            player = camera(bench, 5e6, 12 if name != "cached" else 3)
+            address = player.address()
+            time.sleep(3)  # for the player to sort its table
+            os.environ["NUMBA_CACHE_DIR"] = cache
+            run = processor(bench, address)
+            del os.environ["NUMBA_CACHE_DIR"]
+            run.line_with("variance removed")
+            first_s = time.perf_counter() - run.started
+            books, sent = run.finish().values, player.finish().values
+            row(
+                name,
+                f"{first_s:.2f}",
+                sent["photons_sent"] - books["photons_binned"] - books["photons_masked"],
+            )
+
+
+def latency(bench):
+    with socket.socket() as probe:  # a free port, for a camera that starts last
+        probe.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    bench.table(2)
+    run = processor(bench, address, "--publish", "*")
+    published = run.address()
+    run.line_with("waiting for the feed")
+    frames, arrivals = [], []
+    with subscribe(published, timeout_s=60, topics=["residuals", "result"]) as stream:
+        player = camera(bench, 5e6, bench.live_s, address)
+        for residuals in stream:
+            arrivals += [time.time()] * len(residuals)
+            frames += residuals.frame_index.tolist()
+    sent, done = player.finish(), run.finish()
+    frames, arrivals = np.array(frames), np.array(arrivals)
+    delays_ms = (
+        1e3
+        * (arrivals - sent.values["started_unix_s"] - (frames + LAGS + 1) * BIN_S)[frames >= WARM_UP_FRAMES]
+    )
+    heading(f"{bench.live_s:g} s live, with a subscriber to the residuals and the calibrated image", *COLUMNS)
+    row(*outcome(bench, sent, done))
+    heading(
+        "Latency from the last photon needed to the subscriber",
+        "Frames",
+        "Median, ms",
+        "99%",
+        "99.9%",
+        "Most",
+    )
+    row(
+        f"{len(frames)} of {done.values['residual_frames']}",
+        *np.percentile(delays_ms, [50, 99, 99.9, 100]).round(1),
+    )
+
+
+def highest_rate(bench):
+    heading(f"{bench.live_s:g} s live, with a subscriber to the calibrated image", *COLUMNS)
+    for rate in bench.rates:
+        player = camera(bench, rate * 1e6, bench.live_s)
+        run = processor(bench, player.address(), "--publish", "*")
+        with subscribe(run.address(), timeout_s=120, topics=["result"]) as stream:
+            for _ in stream.results():
+                pass
+        done = run.finish()
+        row(*outcome(bench, player.finish(), done))

@@ -1,0 +1,73 @@
+"""Timing functions and whole processes, and printing the outcome."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from types import SimpleNamespace
+
+STKLIP = [sys.executable, "-m", "stream_stklip"]
+EMULATOR = [sys.executable, "-m", "mkid_emulator"]
+
+
+def seconds(function, repeats=5):
+    """The median of a few calls, after one that warms the caches."""
+    function()
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - started)
+    return sorted(times)[len(times) // 2]
+
+
+class Process:
+    """A command that prints JSON. `finish` gives that, its wall time, CPU time and peak memory."""
+
+    def __init__(self, *command):
+        self.started = time.perf_counter()
+        self.output = tempfile.TemporaryFile()  # noqa: SIM115
+        self.popen = subprocess.Popen(
+            list(map(str, command)), stdout=self.output, stderr=subprocess.PIPE, text=True
+        )
+
+    def line_with(self, text):
+        return next(line for line in self.popen.stderr if text in line)
+
+    def address(self):
+        return self.line_with("publishing on ").split()[2]
+
+    def finish(self):
+        said = self.popen.stderr.read()
+        _, status, usage = os.wait4(self.popen.pid, 0)
+        wall_s = time.perf_counter() - self.started
+        if status:
+            raise RuntimeError(said.strip().splitlines()[-1] if said.strip() else f"exit status {status}")
+        with self.output:
+            self.output.seek(0)
+            text = self.output.read().decode()
+        values = json.loads(text[text.index("{") :])
+        return SimpleNamespace(
+            values=values,
+            wall_s=wall_s,
+            cpu_s=usage.ru_utime + usage.ru_stime,
+            peak_gb=usage.ru_maxrss * 1024e-9,
+        )
+
+
+def median_run(*command, repeats=3):
+    return sorted((Process(*command).finish() for _ in range(repeats)), key=lambda run: run.wall_s)[
+        repeats // 2
+    ]
+
+
+def heading(title, *columns):
+    print(f"\n### {title}\n")
+    row(*columns)
+    print("|---" * len(columns) + "|", flush=True)
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

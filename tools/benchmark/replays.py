@@ -1,0 +1,119 @@
+"""Recordings: whole processes beside the peers, long lags and long tables."""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+from measuring import EMULATOR, STKLIP, Process, heading, median_run, row, seconds
+
+from mkid_emulator.readouts.cubes import binned_frames
+from mkid_emulator.readouts.gen2 import write_gen2
+from stream_stklip import open_recording, replay
+
+PEERS = Path(__file__).with_name("peers.py")
+
+
+def ours(bench, source, *options, repeats=3):
+    output = bench.folder / "result.h5"
+    return median_run(
+        *STKLIP, "replay", source, "-o", output, "--overwrite", "--json", *options, repeats=repeats
+    )
+
+
+def peer(python, job, data):
+    try:
+        return Process(python, PEERS, job, data).finish()
+    except RuntimeError as error:
+        row(job, f"not measured: {error}")
+        return None
+
+
+def beside_peers(bench):
+    table = bench.table()
+    heading(
+        "Replay of 10 s at 5 M photons/s, whole process", "Program", "Seconds", "Peak GB", "Ours is faster by"
+    )
+    ours(bench, table, "--duration", "1s", repeats=1)
+    whole, short = ours(bench, table, repeats=5), ours(bench, table, "--duration", "2s", repeats=5)
+    row("stream-stklip", f"{whole.wall_s:.2f}", f"{whole.peak_gb:.2f}", "")
+    if chain := peer(bench.peer_python, "assembled_chain", table):
+        ratio = chain.wall_s / whole.wall_s
+        row(
+            "h5py, histogram2d, IncrementalPCA",
+            f"{chain.wall_s:.1f}",
+            f"{chain.peak_gb:.1f}",
+            f"{ratio:.1f}×",
+        )
+    print(f"\nOnce running (the 8 s after the first 2): {8 / (whole.wall_s - short.wall_s):.1f}× real time.")
+
+    heading(
+        "The same 4000 frames, 10 modes, imports excluded", "Peer", "Pixels", "Its seconds", "Ours", "Ratio"
+    )
+    with open_recording(table) as recording:
+        pieces = binned_frames(recording, 1000)
+        frames = np.concatenate([piece for piece, _ in zip(pieces, range(40), strict=False)])[:4000]
+    cube = bench.folder / "frames.npy"
+    for job, side, options in (
+        ("pyklip", None, {"lags": 0}),
+        ("vip", None, {"lags": 0}),
+        ("papers_way", 24, {"rank": "full", "two_pass": True}),
+        ("papers_way", 40, {"rank": "full", "two_pass": True}),
+        ("papers_way", 40, {}),
+    ):
+        part = frames if side is None else frames[:, 50 : 50 + side, 50 : 50 + side]
+        np.save(cube, part.astype(np.float32))
+        if run := peer(bench.peer_python, job, cube):
+            our_s = seconds(lambda: replay(cube, baseline="none", **options), 3)  # noqa: B023
+            their_s, how = (
+                run.values["seconds"],
+                ", ".join(f"{k}={v}" for k, v in options.items()) or "defaults",
+            )
+            row(
+                job,
+                "{2} × {1}".format(*part.shape),
+                f"{their_s:.1f}",
+                f"{our_s:.2f} ({how})",
+                f"{their_s / our_s:.1f}×",
+            )
+
+
+def bin_decoding(bench):
+    folder = bench.folder / "bins"
+    if not folder.exists():
+        with open_recording(bench.table(4)) as recording:
+            write_gen2(recording, folder, folder / "beammap.bmap", boards=14)
+    photons = []
+
+    def decode():
+        with open_recording(folder, beammap=folder / "beammap.bmap") as recording:
+            photons.append(sum(len(batch) for batch in recording.read()))
+
+    heading("Decoding 4 s of .bin files", "Reader", "M photons/s", "Ours is faster by")
+    our_s = seconds(decode, 7)
+    row("stream-stklip", f"{photons[0] / our_s / 1e6:.0f}", "")
+    if run := peer(bench.mkidcore_python, "mkidcore", folder):
+        their_s = run.values["seconds"]
+        row("mkidcore `parse`", f"{run.values['photons'] / their_s / 1e6:.1f}", f"{their_s / our_s:.1f}×")
+
+
+def long_lags(bench):
+    heading("Long lags, whole process", "Data", "L", "Seconds", "× real time", "Peak GB")
+    paper = bench.folder / "paper.h5"
+    if not paper.exists():
+        subprocess.run(
+            [*EMULATOR, "record", "--scene", "paper", "-o", paper], check=True, capture_output=True
+        )
+    for name, source, data_s, bin_length, lags in (
+        ("MEC, 10 s", bench.table(), 10, "1ms", (2, 100)),
+        ("the paper's scene, 30 s", paper, 30, "5ms", (2, 400)),
+    ):
+        for count in lags:
+            run = ours(bench, source, "--bin", bin_length, "--lags", count)
+            row(name, count, f"{run.wall_s:.2f}", f"{data_s / run.wall_s:.1f}", f"{run.peak_gb:.2f}")
+
+
+def long_table(bench):
+    heading("Table length, at 5 M photons/s", "Seconds of data", "File GB", "Seconds", "Peak GB")
+    for length_s in (30, 300):
+        run = ours(bench, table := bench.table(length_s), repeats=1 if length_s > 100 else 3)
+        row(length_s, f"{table.stat().st_size / 1e9:.1f}", f"{run.wall_s:.1f}", f"{run.peak_gb:.2f}")
