@@ -4,12 +4,11 @@ Each trial replays the recording with several planets added. Give the options th
 """
 
 import argparse
-import os
 from contextlib import ExitStack
-from dataclasses import replace
 
 from stream_stklip.cli import options as shared
 from stream_stklip.cli.star_options import add_star_arguments, star_from
+from stream_stklip.runs.cluster import connect, for_a_worker
 from stream_stklip.runs.injection import InjectionOptions, measure_throughput
 from stream_stklip.runs.options import ReplayOptions, split_options
 from stream_stklip.runs.outputs import check_distinct
@@ -45,21 +44,16 @@ def run(args: argparse.Namespace) -> None:
     check_writable(args.output, options.overwrite)
     star = star_from(args)
     with ExitStack() as stack:
-        files, spread = Files(tuple(args.inputs), options.beammap, settings.bin_us), {}
+        files, cluster = Files(tuple(args.inputs), options.beammap, settings.bin_us), None
         if options.scheduler or options.workers:
-            from stream_stklip.runs.cluster import connect
-
             cluster = stack.enter_context(connect(options.scheduler, options.workers))
-            files, spread = files.absolute(), {"map_trials": cluster.map}
-            reference = options.reference and os.path.abspath(options.reference)
-            options = replace(
-                options, beammap=files.beammap, reference=reference, scheduler=None, workers=None
-            )
+            files, options = files.absolute(), for_a_worker(options)
         recording = stack.enter_context(files.open())
-        if spread:
-            cluster.require(filter(None, (*files.paths, *files.beammap, reference)))
+        if cluster:
+            cluster.require(filter(None, (*files.paths, *files.beammap, options.reference)))
+        spread = cluster.map if cluster else map
         measured = measure_throughput(
-            recording, settings, options, asked, **star, **spread, progress=Progress()
+            recording, settings, options, asked, **star, map_trials=spread, progress=Progress()
         )
     text = json_text(measured.summary())
     with atomic_path(args.output, options.overwrite) as scratch:

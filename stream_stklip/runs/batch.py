@@ -1,7 +1,6 @@
 """A folder of observations: a result for each, and one table that sums them up."""
 
 import json
-import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
@@ -13,7 +12,7 @@ from stream_stklip.errors import StklipError
 from stream_stklip.result import Result
 from stream_stklip.runs.batch_summary import SUMMARY_NAME, Row, check_summary, write_summary
 from stream_stklip.runs.checkpoints import deciding_options
-from stream_stklip.runs.cluster import Cluster, ClusterLostError, SharedFiles, connect
+from stream_stklip.runs.cluster import Cluster, ClusterLostError, SharedFiles, connect, for_a_worker
 from stream_stklip.runs.identity import data_files, inputs_id, run_id
 from stream_stklip.runs.options import ReplayOptions
 from stream_stklip.runs.replay import Replay
@@ -118,13 +117,13 @@ class Batch:
         self.report: Callable[[Row], object] = lambda row: None
         self.progress = Progress(shown=False)
         # What would fail for every observation is refused once.
-        Replay([], None, settings, replace(options, scheduler=None, workers=None))
+        Replay([], None, settings, for_a_worker(options))
         inputs_id((), options)
         if options.reference:
             open_result(options.reference)
         if output.exists() and not output.is_dir():
             raise StklipError(f"{output} is a file; give a folder for the results")
-        inputs = {Path(name).resolve() for name in (*sources, *filter(None, [options.reference]))}
+        inputs = {path.resolve() for path in (*sources, Path(options.reference or folder))}
         for path in self._outputs.values():
             if path.resolve() in inputs:
                 raise StklipError(f"{path} is an input, and a result would replace it; choose another -o")
@@ -148,13 +147,7 @@ class Batch:
                 self._settle(job, partial(replace(job, options=options).run, progress=self.progress))
 
     def _jobs_to_do(self) -> Iterator[Job]:
-        options = replace(
-            self.options,
-            beammap=tuple(map(os.path.abspath, self.options.beammap)),
-            reference=self.options.reference and os.path.abspath(self.options.reference),
-            scheduler=None,
-            workers=None,
-        )
+        options = for_a_worker(self.options)
         for source, output in self._outputs.items():
             try:
                 own = replace(options, beammap=()) if detect(source) in _CUBES else options

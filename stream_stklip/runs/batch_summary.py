@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stream_stklip.errors import StklipError
 from stream_stklip.result import Result
 from stream_stklip.sinks.atomic import atomic_path, check_writable
@@ -51,7 +53,7 @@ class Row:
     def values(self) -> dict[str, Any]:
         """By column, ready for JSON; None where there is nothing to say."""
         found = {name: self.findings.get(name) for name in _FINDINGS}
-        found = {name: value.item() if hasattr(value, "item") else value for name, value in found.items()}
+        found = {name: v.item() if isinstance(v, np.generic) else v for name, v in found.items()}
         found = {
             name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in found.items()
         }

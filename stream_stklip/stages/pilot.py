@@ -76,8 +76,11 @@ class Pilot:
             if subspace:
                 inside, scale = take_pixels(frames, pixels), np.float32(self.scale) * valid[:, None]
                 y = times_matrix(inside, subspace.analysis) - subspace.coordinates(self.mean[pixels])
-                y = _slow_parts_stressed((y * scale).astype(np.float32)) * valid[:, None]
-                sketches[str(number)] = {"raw": transposed_times(inside, y), "sum": y.sum(0, dtype=float)}
+                slow = _slow_parts_stressed((y * scale).astype(np.float32)) * valid[:, None]
+                sketches[str(number)] = {
+                    "raw": transposed_times(inside, slow),
+                    "sum": slow.sum(0, dtype=float),
+                }
         return sketches
 
     def improved(self, sketches: State, mean: Flat, weights: Flat) -> Zones:

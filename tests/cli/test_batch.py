@@ -4,13 +4,13 @@ import shutil
 
 import numpy as np
 import pytest
+from support.brute_force import assert_same_result, counted, drifting_waves, recording_of
 
 from mkid_emulator.readouts.gen2 import write_gen2
 from stream_stklip import open_result, replay, write_result
 from stream_stklip.cli.main import main
 from stream_stklip.runs.batch import Job
 from stream_stklip.sinks.table_writer import write_table
-from support.brute_force import assert_same_result, counted, drifting_waves, recording_of
 
 
 def observe(seed=0, **facts):

@@ -13,15 +13,15 @@ from contextlib import contextmanager
 import numpy as np
 import psutil
 import pytest
+from support.brute_force import assert_same_result, counted, drifting_waves, photons_of
+from support.processes import PATIENCE_S, STKLIP, refused, started, wait_until
+from support.recordings_in_memory import PhotonList
 
 from stream_stklip import StklipError, open_result, replay
 from stream_stklip.cli.main import main
 from stream_stklip.observation import Observation
 from stream_stklip.runs.cluster import connect, tasks
 from stream_stklip.sinks.table_writer import write_table
-from support.brute_force import assert_same_result, counted, drifting_waves, photons_of
-from support.processes import PATIENCE_S, STKLIP, refused, started, wait_until
-from support.recordings_in_memory import PhotonList
 
 pytest.importorskip("distributed")
 
@@ -38,7 +38,7 @@ class Suicide(WorkerPlugin):
     begun = 0
 
     def transition(self, key, start, finish, **rest):
-        if finish == "executing" and key.startswith("stklip_shard") and glob.glob(".*.parts"):
+        if finish == "executing" and key.startswith("stklip_shard") and glob.glob(".*.parts/*"):
             self.begun += 1
             if self.begun == 3:
                 os.kill(os.getpid(), signal.SIGKILL)
@@ -108,6 +108,7 @@ def test_a_cluster_agrees_with_one_machine(address, tables, more, monkeypatch):
 def test_a_killed_worker_changes_nothing(address, tables, tmp_path):
     options = OPTIONS | {"shard": "256ms", "save_frames": True}
     (tmp_path / "suicide.py").write_text(SUICIDE)
+    (tmp_path / ".result.h5.00000000.parts").mkdir()  # as a run that was killed leaves
     with worker(tmp_path, address, "--nthreads", 2, "--preload", "suicide.py") as doomed:
         with connect(address, None) as cluster:
             cluster.client.wait_for_workers(2, PATIENCE_S)
@@ -115,6 +116,12 @@ def test_a_killed_worker_changes_nothing(address, tables, tmp_path):
         assert doomed.wait(5) == -signal.SIGKILL
     assert_same_result(found, replay(tables, **options), 1e-4)
     assert not list(tmp_path.glob(".*"))
+
+
+def test_the_scheduler_needs_only_dask(address):
+    with connect(address, None) as cluster:
+        assert list(cluster.map(operator.add, [1], 2)) == [3]
+        assert not cluster.client.run_on_scheduler(eval, "'stream_stklip' in __import__('sys').modules")
 
 
 def test_map_keeps_the_order_and_passes_on_warnings(address, caplog):
@@ -183,6 +190,14 @@ def test_a_missing_extra(tables, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(StklipError, match=r"stream-stklip\[cluster\]"):
         replay(tables[0], workers=2, **OPTIONS)
+
+
+@pytest.mark.parametrize(
+    "address", ["foo://127.0.0.1:1", "tcp://127.0.0.1:abc", "127.0.0.1:99999", "127.0.0.1"]
+)
+def test_a_malformed_address(tables, address):
+    with pytest.raises(StklipError, match="expected an address"):
+        replay(tables[0], scheduler=address, **OPTIONS)
 
 
 def test_an_unreachable_scheduler(tables, tmp_path):

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.brute_force import assert_same_result, counted, drifting_waves, photons_of
+from support.recordings_in_memory import FrameList, PhotonList
 
 from mkid_emulator import Emulator, load_scene
 from mkid_emulator.readouts.gen2 import write_gen2
@@ -13,8 +15,6 @@ from stream_stklip.observation import Observation
 from stream_stklip.runs.two_pass import ThisProcess
 from stream_stklip.sinks.table_writer import write_table
 from stream_stklip.sky import Sky
-from support.brute_force import assert_same_result, counted, drifting_waves, photons_of
-from support.recordings_in_memory import FrameList, PhotonList
 
 SHAPE = 10, 12
 BIN_US = 16_000  # which makes a block 16 frames, so that a short run has many

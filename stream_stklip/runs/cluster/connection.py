@@ -40,9 +40,27 @@ def _hushed() -> Iterator[None]:
             logger.setLevel(level)
 
 
+def _check_address(address: str) -> None:
+    """Dask's client finds these faults slowly, and prints a traceback as it is thrown away."""
+    from distributed.comm import get_address_host_port, parse_address
+    from distributed.security import Security
+
+    try:
+        scheme, (host, port) = parse_address(address)[0], get_address_host_port(address)
+    except (ValueError, ImportError, NotImplementedError):
+        host, port = "", 0
+    if not host or not 0 < port < 2**16:
+        raise StklipError(f"--scheduler: expected an address such as tcp://HOST:8786, not {address!r}")
+    if scheme in ("tls", "wss") and not Security().get_connection_args("client")["ssl_context"]:
+        raise StklipError(
+            f"--scheduler {address} needs certificates under distributed.comm.tls in Dask's settings"
+        )
+
+
 def _client(address: str, timeout_s: float) -> Any:
     from distributed import Client
 
+    _check_address(address)
     try:
         return Client(address, timeout=timeout_s, set_as_default=False, direct_to_workers=False)
     except OSError:
@@ -51,7 +69,7 @@ def _client(address: str, timeout_s: float) -> Any:
         ) from None
     except (ValueError, TypeError, RuntimeError, AssertionError) as error:
         reason = str(error).partition("\n")[0]
-        raise StklipError(f"--scheduler {address} is not usable as tcp://HOST:PORT: {reason}") from None
+        raise StklipError(f"cannot use the Dask scheduler at {address}: {reason}") from None
 
 
 def _close(client: Any) -> None:

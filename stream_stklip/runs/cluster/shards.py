@@ -1,10 +1,10 @@
 """The passes of a two-pass run as tasks: one for each shard, and a tree of merges."""
 
-import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_stklip.batches import Batch
-from stream_stklip.runs.cluster.storage import hand_over_part, writing_part
+from stream_stklip.runs.cluster.storage import hand_over_part, parts_folder, writing_part
 from stream_stklip.runs.cluster.tasks import Cluster, Future
 from stream_stklip.runs.stretches import Files, Stretch
 from stream_stklip.runs.two_pass import Found, Look, Pass, ThisProcess
@@ -100,8 +100,8 @@ class ClusterWorkers:
         )
         self._sent = {} if len(self._sections) > 1 else {0: cluster.share(self._sections[0])}
 
-    def _sections_for(self, stretch: Stretch, shard: Shard) -> Iterator[Future]:
-        start_us, stop_us = map(stretch.time_us, passes.reach(stretch.plan, shard))
+    def _sections_for(self, stretch: Stretch, start: int, stop: int) -> Iterator[Future]:
+        start_us, stop_us = stretch.time_us(start), stretch.time_us(stop)
         for number, section in enumerate(self._sections):
             if section.span_us[0] < stop_us and start_us < section.span_us[1]:
                 if number not in self._sent:
@@ -120,7 +120,8 @@ class ClusterWorkers:
         return max(-(-frames // (threads * rounds)), _SHORTEST_SHARD_BLOCKS * block)
 
     def look(self, job: Look[Found], stretch: Stretch) -> Found:
-        """Here, while the workers are still starting or queueing."""
+        """Here, while the workers queue, start, and index a first table each."""
+        list(islice(self._sections_for(stretch, stretch.start, stretch.stop), self.cluster.threads()))
         here = ThisProcess(self._recording, self.progress)
         here.after_batch = self.cluster.stop_if_asked
         with self._recording:
@@ -133,14 +134,14 @@ class ClusterWorkers:
         inputs = [cluster.share(shared), cluster.share(stretch)]
         self.progress.begin(job.__name__, len(shards), "shards", 1)
         with ExitStack() as stack:
-            folder = self._parts_folder(stack) if sink else None
+            folder = stack.enter_context(parts_folder(self.output, bool(cluster.local))) if sink else None
             parts = [folder and folder / f"{number}.part" for number in range(len(shards))]
-            tasks = (
-                cluster.submit(
-                    _shard, job, shard, part, inputs=[*inputs, *self._sections_for(stretch, shard)]
-                )
-                for shard, part in zip(shards, parts, strict=True)
-            )
+
+            def submit(shard: Shard, part: Path | None) -> Future:
+                sections = self._sections_for(stretch, *passes.reach(stretch.plan, shard))
+                return cluster.submit(_shard, job, shard, part, inputs=[*inputs, *sections])
+
+            tasks = map(submit, shards, parts)
             for part, _ in zip(parts, self._in_order(tasks, tree), strict=True):
                 if part and sink:
                     hand_over_part(part, sink)
@@ -175,9 +176,3 @@ class ClusterWorkers:
             passed += 1
             top_up()
             yield
-
-    def _parts_folder(self, stack: ExitStack) -> Path:
-        beside = self.output or Path("residuals")
-        home = None if self.cluster.local and not self.output else beside.absolute().parent
-        scratch = tempfile.TemporaryDirectory(".parts", f".{beside.name}.", home, ignore_cleanup_errors=True)
-        return Path(stack.enter_context(scratch))

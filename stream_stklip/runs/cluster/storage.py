@@ -1,10 +1,14 @@
 """The storage that workers share with us: the data that they read, and residual frames on their way back."""
 
+import glob
 import os
+import shutil
 import socket
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +16,15 @@ import numpy as np
 from stream_stklip.errors import StklipError
 from stream_stklip.result import Residuals
 from stream_stklip.runs.identity import data_files
+from stream_stklip.runs.options import ReplayOptions
 from stream_stklip.stages.projector import ResidualSink
+
+
+def for_a_worker(options: ReplayOptions) -> ReplayOptions:
+    """The options of a whole replay that is one task, and may run in any folder."""
+    beammap = tuple(map(os.path.abspath, options.beammap))
+    reference = options.reference and os.path.abspath(options.reference)
+    return replace(options, beammap=beammap, reference=reference, scheduler=None, workers=None)
 
 
 def _size(path: Path) -> int:
@@ -35,6 +47,18 @@ class SharedFiles:
                 raise StklipError(f"{where} cannot see {name} ({error.strerror}); {advice}") from None
             if found != size:
                 raise StklipError(f"{where} finds {found:,} bytes in {name}, not {size:,}; {advice}")
+
+
+@contextmanager
+def parts_folder(output: Path | None, local: bool) -> Iterator[Path]:
+    """Beside the output. Without one, other machines are likeliest to see the current folder."""
+    prefix, home = ".residuals.", None if local else Path.cwd()
+    if output:
+        prefix, home = f".{output.name}.", output.absolute().parent
+        for stale in home.glob(f"{glob.escape(prefix)}{'?' * 8}.parts"):  # of a run that was killed
+            shutil.rmtree(stale, ignore_errors=True)
+    with tempfile.TemporaryDirectory(".parts", prefix, home, ignore_cleanup_errors=True) as folder:
+        yield Path(folder)
 
 
 @contextmanager
