@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from stream_stklip.report import panels
 from stream_stklip.report.findings import Findings
 from stream_stklip.result import Result
-from stream_stklip.science.products import LABELS, product_images, search
+from stream_stklip.science.products import LABELS, search
 from stream_stklip.sinks.atomic import atomic_path
 
 _NIGHT = "#0d1117"
@@ -39,8 +39,7 @@ def plot(result: Result) -> Figure:
 
     size = (11, 2 * _image_row_inches(result, 3.1) + 2.8)
     figure, grid = pyplot.subplots(2, 3, figsize=size, layout="constrained", sharex=True, sharey=True)
-    for axes, (name, image) in zip(grid.flat, product_images(result).items(), strict=False):
-        panels.draw_product(axes, result, name, image)
+    panels.draw_products(grid.flat, result, LABELS)
     panels.draw_snr(grid[1, 2], result, search(result))
     if target := "".join(c if c.isprintable() else " " for c in result.observation.target[:80]):
         figure.suptitle(target, parse_math=False, usetex=False)
@@ -50,18 +49,18 @@ def plot(result: Result) -> Figure:
 
 def save_demo_picture(result: Result, path: str | Path, overwrite: bool = True) -> None:
     """From the raw mean to the detection, in four panels."""
-    survey, images = search(result), product_images(result)
+    survey = search(result)
     titles = {"mean": "Raw mean", "stklip": "stKLIP residual mean", "calibrated": "Speckle-calibrated"}
     colours = {"figure.facecolor": _NIGHT, "savefig.facecolor": _NIGHT, "font.size": 12}
     with style.context(["default", "dark_background", colours]):
-        figure = Figure((13, _image_row_inches(result, 3.1) + 1.5), layout="constrained")
+        figure = Figure((13, _image_row_inches(result, 3.1) + 1.65), layout="constrained")
         row = figure.subplots(1, 4)
-        for axes, (name, title) in zip(row, titles.items(), strict=False):
-            panels.draw_product(axes, result, name, images[name], title)
+        panels.draw_products(row, result, titles)
         panels.draw_snr(row[3], result, survey, [f"SNR {c.snr:.1f}" for c in survey.candidates if c.secure])
         for axes in row:
             axes.set_axis_off()
         figure.supxlabel(_caption(result), fontsize=11, color="#9aa4b0")
+        figure.set_layout_engine("constrained", w_pad=0.08, h_pad=0.08)
         picture = png(figure, dpi=120)
     with atomic_path(path, overwrite) as scratch:
         scratch.write_bytes(picture)
@@ -74,8 +73,7 @@ def report_figures(findings: Findings) -> Iterator[Figure]:
     """In the order of `FIGURE_NAMES`."""
     result = findings.result
     figure = Figure((14, _image_row_inches(result, 2.6) + 1.6), layout="constrained")
-    for axes, name in zip(figure.subplots(1, len(LABELS), sharey=True), LABELS, strict=True):
-        panels.draw_product(axes, result, name, findings.images[name])
+    panels.draw_products(figure.subplots(1, len(LABELS), sharey=True), result, LABELS)
     figure.supxlabel(_caption(result), fontsize="medium")
     yield figure
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from stream_stklip.result import Image, Result
+from stream_stklip.result import Result
 from stream_stklip.science.contrast import ContrastCurve
 from stream_stklip.science.detection import Candidate, Survey
-from stream_stklip.science.products import limits, product_images, search
+from stream_stklip.science.products import limits, search
 from stream_stklip.science.psf import Star, core_flux
 from stream_stklip.science.throughput import Throughput
 
@@ -17,7 +17,6 @@ class Findings:
     result: Result
     star: Star
     throughput: Throughput
-    images: dict[str, Image]
     survey: Survey  # of the calibrated image
     curves: dict[str, ContrastCurve]
 
@@ -28,7 +27,7 @@ class Findings:
             name: curve.corrected(throughput.at(name, curve.separation_px))
             for name, curve in limits(result, star, survey.blank).items()
         }
-        return cls(result, star, throughput, product_images(result), survey, curves)
+        return cls(result, star, throughput, survey, curves)
 
     def candidates(self) -> list[dict[str, Any]]:
         return [self._describe(candidate) for candidate in self.survey.candidates]

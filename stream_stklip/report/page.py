@@ -92,20 +92,23 @@ def render(findings: Findings, name: str, pictures: Mapping[str, bytes]) -> str:
 <p class=verdict>{verdict(findings)}</p>
 {f"<ul class=warnings>{warnings}</ul>" if warnings else ""}
 <h2>Images</h2>{picture("images", "The five images side by side")}
-<p class=note>Each has its own colour scale. The mean-subtracted image is the mean less its radial
+<p class=note>The four subtracted images share one scale, and are divided by the halo (the mean's radial
+profile) so that every separation can be seen at once. The mean-subtracted image is the mean less that
 profile, since frames less their own mean average to zero. KLIP is the same projection as stKLIP with no
 lags.</p>
 <h2>Candidates</h2><div class=row>{picture("snr", "The SNR map, with candidates circled")}<div>
 {_table(candidate_table(findings)) if findings.survey.candidates else "<p>None.</p>"}
 <p class=note>SNR compares a λ/D aperture with the others on its ring, with the small-sample correction
-of Mawet et al. (2014). <i>FAP here</i> is the false-alarm probability at one position named beforehand;
-<i>FAP in field</i> is the chance that noise does as well anywhere in the image, and is the one to use
-in a search. A dashed circle is a peak that noise could well have made. Counts/s are in the aperture;
+of Mawet et al. (2014), after allowing for the higher noise on bright speckles and along the wind.
+<i>FAP here</i> is the false-alarm probability at one position named beforehand; <i>FAP in field</i> is
+the chance that noise does as well anywhere in the image, and is the one to use in a search. Both rest
+on simulations. A dashed circle is a peak that noise could well have made. Counts/s are in the aperture;
 they and contrast are corrected for throughput. The detector angle runs from +x towards +y; PA, given
 where the pointing is known, is east of north.</p></div></div>
 <h2>Detection limits</h2>{picture("contrast", "Detection limits and throughput against separation")}
-<p class=note>{units} A limit is the brightness that half the time reaches a false-alarm probability of
-2.9 × 10<sup>−7</sup> (5σ) at one position. Throughput is in brackets; it leaves out the coronagraph's
+<p class=note>{units} These are the field's usual limits: they take each ring's noise as even and
+Gaussian, and correct for its few apertures. Speckle noise has heavier tails, so a planet must be
+somewhat brighter to be a secure candidate. Throughput is in brackets; it leaves out the coronagraph's
 own transmission.</p>
 {_table(limit_table(findings.curves, result.resolution_px))}
 <h2>Speckles</h2>{picture("speckles", "The eigenvalue spectrum and the speckle lifetime")}

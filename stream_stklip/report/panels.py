@@ -1,6 +1,6 @@
 """One image or one plot, drawn into given axes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from scipy.ndimage import gaussian_filter
 from stream_stklip.report.findings import Findings
 from stream_stklip.result import Image, Result
 from stream_stklip.science.detection import Survey
-from stream_stklip.science.products import LABELS, speckles_of
+from stream_stklip.science.halo import radial_profile
+from stream_stklip.science.products import LABELS, product_images, speckles_of
 
 SMOOTHING_NOTE = "Images are smoothed by half a λ/D; grey dots and patches are bad pixels; + is the star."
 _BAD = "#7d8794"
@@ -37,18 +38,18 @@ def _smoothed(image: Image, resolution_px: float) -> Image:
     return np.where(weight > 0.08, light / np.maximum(weight, 0.08), np.nan)
 
 
-def _show(
-    axes: Axes, result: Result, image: Image, title: str, unit: str, colours: str, norm: Normalize
-) -> None:
+def _show(axes: Axes, result: Result, image: Image, title: str, unit: str, norm: Normalize) -> None:
     """Axes count the pixels of the whole array."""
     x0, y0 = result.attrs.get("roi_x0", 0) - 0.5, result.attrs.get("roi_y0", 0) - 0.5
     extent = (x0, x0 + image.shape[1], y0, y0 + image.shape[0])
-    cmap = colormaps[colours].with_extremes(bad=_BAD)
+    cmap = colormaps["magma"].with_extremes(bad=_BAD)
     shown = axes.imshow(image, cmap, norm, origin="lower", extent=extent, interpolation="nearest")
     axes.plot(*_on_array(result, *result.center), "+", color=_MARK, markersize=7, scalex=False, scaley=False)
     axes.set_title(title)
     bar = axes.figure.colorbar(shown, ax=axes, location="bottom", label=unit, pad=0.03, aspect=28, shrink=0.9)
     bar.locator = MaxNLocator(4)
+    if isinstance(norm, PowerNorm):
+        bar.set_ticks([float(f"{value:.1g}") for value in norm.inverse(np.array([0, 0.25, 0.5, 0.8]))])
     bar.outline.set_linewidth(0)
 
 
@@ -56,22 +57,39 @@ def _on_array(result: Result, x: Any, y: Any) -> tuple[Any, Any]:
     return x + result.attrs.get("roi_x0", 0), y + result.attrs.get("roi_y0", 0)
 
 
-def draw_product(axes: Axes, result: Result, name: str, image: Image, title: str | None = None) -> None:
-    rates = _smoothed(image, result.resolution_px) / result.bin_s
-    values = rates[np.isfinite(rates)] if np.isfinite(rates).any() else np.zeros(1)
-    low, high = np.percentile(values, [0.5, 99.97])
-    high = high if high > low else low + 1
-    norm = PowerNorm(0.5, min(low, 0), high) if name == "mean" else Normalize(max(low, -abs(high) / 3), high)
-    _show(axes, result, rates, title or LABELS[name], "counts/s per pixel", "magma", norm)
-    y, x = np.nonzero(~np.isfinite(image))
-    dot = min((95 / max(image.shape)) ** 2, 4)
-    axes.scatter(*_on_array(result, x, y), s=dot, color=_BAD, linewidths=0, rasterized=True)
+def draw_products(row: Iterable[Axes], result: Result, titles: Mapping[str, str]) -> None:
+    """The raw mean in counts/s. The rest are on one scale, relative to the halo, to even out the noise."""
+    products = product_images(result)
+    images = {name: _smoothed(image, result.resolution_px) for name, image in products.items()}
+    halo = radial_profile(images["mean"], result.center)
+    if lit := bool(halo.min() >= 0 and halo.max() > 0):
+        halo = np.maximum(halo, 1e-3 * halo.max())
+    scaled = {name: image / (halo / 100 if lit else result.bin_s) for name, image in images.items()}
+    scaled["mean"] = images["mean"] / result.bin_s
+    # The scale reaches a planet in the calibrated image, unless the speckles in the others are far brighter.
+    top = _percentile(scaled["calibrated"], 99.98)
+    top = max(top, _percentile(scaled["profile_subtracted"], 95)) or 1.0
+    for axes, (name, title) in zip(row, titles.items(), strict=False):
+        unit = "% of the halo" if lit and name != "mean" else "counts/s per pixel"
+        norm = (
+            PowerNorm(0.5, 0, _percentile(scaled[name], 99.9) or 1)
+            if name == "mean"
+            else Normalize(-top / 4, top)
+        )
+        _show(axes, result, scaled[name], title, unit, norm)
+        y, x = np.nonzero(~np.isfinite(products[name]))
+        dot = min((95 / max(result.mean.shape)) ** 2, 4)
+        axes.scatter(*_on_array(result, x, y), s=dot, color=_BAD, linewidths=0, rasterized=True)
+
+
+def _percentile(image: Image, percent: float) -> float:
+    return max(float(np.nanpercentile(image, percent)), 0) if np.isfinite(image).any() else 0
 
 
 def draw_snr(axes: Axes, result: Result, survey: Survey, labels: Sequence[str] | None = None) -> None:
     """Secure candidates get a full circle, and the rest a dashed one. Only those with labels are drawn."""
     top = max(5.0, min(np.nanmax(survey.snr, initial=0), 12))
-    _show(axes, result, survey.snr, "SNR of the calibrated image", "SNR", "magma", Normalize(-2, top))
+    _show(axes, result, survey.snr, "SNR of the calibrated image", "SNR", Normalize(-2, top))
     labels = [str(i + 1) for i in range(len(survey.candidates))] if labels is None else labels
     radius = max(1.4 * result.resolution_px, max(survey.snr.shape) / 30)
     for candidate, label in zip(survey.candidates, labels, strict=False):

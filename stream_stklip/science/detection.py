@@ -229,7 +229,7 @@ def survey(
 ) -> Survey:
     """The SNR map, and the sources whose false-alarm probability for the whole field is at most `max_fap`.
 
-    `noise` says how the noise varies round each ring, and `freedom` how well that is known, in Student's degrees.
+    `noise` says how the noise varies round each ring, and `freedom` (Student's) how well that is known.
     """
     pixels = np.asarray(image, float)
     if not 1 <= resolution_px <= max(pixels.shape):

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,6 +71,7 @@ class Injected(Recording):
         self._turns = self.observation.sky.knows_rotation and self.observation.clock_zero_unix_s is not None
         self.pointings = recording.pointings
         self._last_rates: tuple[tuple[float, complex], NDArray[np.float64]] | None = None
+        self._hosts: dict[frozenset[str], _Host] = {}
         self._check()
 
     def _check(self) -> None:
@@ -154,8 +154,14 @@ class Injected(Recording):
         if start_us < stop_us:
             yield from (b for b in self.recording.read(start_us, stop_us) if isinstance(b, Photons))
 
-    @cached_property
+    @property
     def _host(self) -> _Host:
+        columns = frozenset(self.wanted_columns)
+        if columns not in self._hosts:
+            self._hosts[columns] = self._probe()
+        return self._hosts[columns]
+
+    def _probe(self) -> _Host:
         first = next((int(b.time_us.min()) for b in self._photon_batches(*self.span_us) if len(b)), None)
         if first is None:
             return _Host()

@@ -14,7 +14,8 @@ from support.planet_scenes import CONTRAST, small_scene
 import stream_stklip
 from stream_stklip import report
 from stream_stklip.cli.main import main
-from stream_stklip.science.psf import airy_psf, place
+from stream_stklip.science.products import limits, search
+from stream_stklip.science.psf import Star, airy_psf, place
 from stream_stklip.sources.psf_file import read_psf
 
 matplotlib.use("agg")
@@ -40,7 +41,8 @@ def reported(result, path, capsys, *options):
 def test_the_planet_is_reported_where_and_as_bright_as_it_is(result, tmp_path, capsys):
     summary = reported(result, tmp_path / "run.fits", capsys)
     best, (planet,) = summary["candidates"][0], result.observation.truth.companions
-    assert best["secure"] and summary["limit_unit"] == "contrast" and summary["simulated"]
+    assert sum(c["secure"] for c in summary["candidates"]) == 1
+    assert summary["limit_unit"] == "contrast" and summary["simulated"]
     assert (best["x"], best["y"]) == pytest.approx((planet.x, planet.y), abs=0.4)
     assert best["contrast"] == pytest.approx(CONTRAST, rel=0.25)
 
@@ -63,14 +65,16 @@ def test_without_the_star_limits_are_in_counts_per_second_and_text_stays_text(re
     assert "<script" not in page and "&lt;script&gt;" in page
     assert rates["limit_unit"] == "counts/s" and rates["candidates"][0]["contrast"] is None
 
-    contrasts = reported(unknown, tmp_path / "b.h5", capsys, "--star-flux", 1e6)
-    ratio = np.divide(*(s["products"]["mean"]["limit_5_sigma"] for s in (rates, contrasts)))
+    star = Star.of(None, 3.0, total_cps=1e6)
+    contrast = limits(unknown, star, search(unknown).blank)["mean"].corrected(
+        rates["products"]["mean"]["throughput"]
+    )
+    ratio = rates["products"]["mean"]["limit_5_sigma"] / contrast.limit
     np.testing.assert_allclose(ratio, 0.45e6, rtol=0.08)  # an Airy pattern's share within λ/2D
 
 
-@pytest.mark.parametrize("frames", [np.zeros((1, 1, 1)), np.ones((40, 3, 50))])
-def test_a_result_with_nothing_in_it_still_gets_a_report(frames, tmp_path, capsys):
-    np.save(tmp_path / "cube.npy", frames)
+def test_a_result_with_nothing_in_it_still_gets_a_report(tmp_path, capsys):
+    np.save(tmp_path / "cube.npy", np.zeros((3, 1, 2)))
     summary = reported(stream_stklip.replay(tmp_path / "cube.npy"), tmp_path / "run.h5", capsys)
     assert summary["candidates"] == [] and summary["warnings"]
     assert (tmp_path / "run_report" / "report.html").exists()

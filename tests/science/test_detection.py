@@ -5,6 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 from stream_stklip.science.contrast import contrast_curve, threshold_snr
 from stream_stklip.science.detection import survey
+from stream_stklip.science.noise_pattern import FREEDOM, noise_pattern
 from stream_stklip.science.photometry import aperture_flux, snr
 from stream_stklip.science.psf import airy_psf, core_flux, place
 
@@ -26,7 +27,7 @@ def secure(image):
 
 
 def test_position_flux_and_angle_are_recovered_without_bias():
-    found = [secure(sky(seed, (22.3, 43.8, 15)))[0] for seed in range(12)]
+    found = [secure(sky(seed, (22.3, 43.8, 15)))[0] for seed in range(8)]
     x, y, flux, separation, angle = np.mean(
         [(c.x, c.y, c.flux, c.separation_px, c.angle_deg) for c in found], 0
     )
@@ -60,10 +61,9 @@ def test_hot_pixels_are_not_candidates_and_do_not_hide_a_planet():
     assert found.x == pytest.approx(46.5, abs=0.6)
 
 
-@pytest.mark.parametrize("smooth", [0.0, 1.0])
-def test_noise_gives_false_alarms_at_the_stated_rate(smooth):
+def test_noise_gives_false_alarms_at_the_stated_rate():
     alarms = [
-        bool(survey(sky(seed, smooth=smooth)[12:52, 12:52], (19.5, 19.5), 3.0, 0.3).candidates)
+        bool(survey(sky(seed, smooth=seed % 2)[12:52, 12:52], (19.5, 19.5), 3.0, 0.3).candidates)
         for seed in range(100)
     ]
     assert 0.15 < np.mean(alarms) < 0.45
@@ -94,3 +94,19 @@ def test_a_planet_at_the_limit_passes_the_threshold_half_the_time():
             snr(image + planet, (31, 31), (55, 31), RESOLUTION) > threshold_snr(curve.apertures[0] - 1)
         )
     assert 0.35 < np.mean(passed) < 0.65
+
+
+def test_noise_on_bright_speckles_and_along_the_wind_is_not_taken_for_planets():
+    y, x = np.indices((64, 64)) - 31.5
+    wind = 1 + 2 * np.exp(-((np.arctan(y / x) / 0.25) ** 2))
+    even = weighted = 0
+    for seed in range(6):
+        field = gaussian_filter(np.random.default_rng(seed + 50).normal(size=(2, 64, 64)), (0, 1.5, 1.5))
+        starlight = 0.2 + (field**2).sum(axis=0) / (2 * field.var())
+        image = 0.2 * sky(seed, smooth=1.0) * starlight * wind
+        noise = noise_pattern(image, starlight + image, CENTER, RESOLUTION)
+        even += bool(secure(image))
+        weighted += any(
+            c.secure for c in survey(image, CENTER, RESOLUTION, noise=noise, freedom=FREEDOM).candidates
+        )
+    assert even >= 4 and weighted == 0

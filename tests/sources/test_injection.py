@@ -133,3 +133,11 @@ def test_frames_gain_poisson_counts_except_where_dark_or_invalid():
 def test_impossible_planets_are_refused(planet, psf, cause):
     with pytest.raises(StklipError, match=cause):
         Injected(faulty_host(), [planet], psf)
+
+
+def test_planets_follow_the_star_through_a_dither():
+    host = PhotonList(Observation(np.ones((5, 5), bool), 0), steady_photons(np.full(25, 1000.0), 400_000))
+    host.pointings = [(0, 200_000, (2.0, 2.0)), (200_000, 400_000, (3.0, 0.0))]
+    injected = Injected(host, [Companion(1, 3, 1e4)], POINT)
+    for span, place in (((0, 200_000), [[3, 1]]), ((200_000, 400_000), [[1, 2]])):
+        assert np.argwhere(image(injected, *span) - image(host, *span)).tolist() == place
