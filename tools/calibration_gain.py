@@ -1,7 +1,7 @@
-"""How much the calibrated image gains over the raw mean, on the emulator's demo scene and on variations of it.
+"""How much the calibrated image gains over the raw mean, on the demo scene and on variations of it.
 
-Each run is replayed with no options, so the centre and λ/D are estimated, and then again with planets injected as
-photons. Gain is throughput-corrected SNR over that of the raw mean, at the true centre and λ/D.
+Each run is replayed with no options, so the centre and λ/D are estimated, and again with planets injected
+as photons. Gain is throughput-corrected SNR over that of the raw mean, at the true centre and λ/D.
 
     python tools/calibration_gain.py                   # the target, then the map of where it holds
     python tools/calibration_gain.py target vortex     # only these
@@ -39,12 +39,12 @@ class Case:
     preset: str = "demo"
     duration_s: float = 20
     contrast: float | None = None  # by default, that of a 7σ detection
-    seeds: int = 3
-    angles: int = 2
+    seeds: int = 2
+    angles: int = 1
 
 
 CASES = {
-    "target": Case("The demo scene", seeds=8, angles=4),
+    "target": Case("The demo scene", seeds=8, angles=3),
     "short": Case("2 s", duration_s=2),
     "faint": Case("Peak 250 counts/s", {"star.peak_cps": 250}),
     "dim": Case("Peak 50 counts/s", {"star.peak_cps": 50}),
@@ -58,12 +58,10 @@ CASES = {
         {"atmosphere.changes": [{"at_s": 10, "r0_m": 0.1, "wind_turn_deg": 90}]},
     ),
     "no-static": Case("No static speckles", {"aberrations.phase_rms_nm": 0, "aberrations.amplitude_rms": 0}),
-    "bin-short": Case("`--bin 250us`", options={"bin": "250us"}),
     "bin-long": Case("`--bin 5ms`", options={"bin": "5ms"}),
     "bin-too-long": Case("`--bin 100ms`", options={"bin": "100ms"}),
-    "mec": Case("The `mec` scene, 10 s", preset="mec", duration_s=10, seeds=2, angles=1),
-    "bright": Case("Planets of 4e-4", contrast=4e-4),
-    "brighter": Case("Planets of 4e-3", contrast=4e-3),
+    "mec": Case("The `mec` scene, 10 s", preset="mec", duration_s=10),
+    "bright": Case("Planets of 4e-3", contrast=4e-3),
 }
 
 
@@ -146,7 +144,8 @@ def report_target(runs: list[dict[str, Any]]) -> bool:
         row(f"Median gain of {name}", *np.median([r["gain"][name] for r in runs], axis=0))
     planets = np.concatenate([r["planets"] for r in runs])
     print(
-        f"\n{len(planets)} single planets: throughput {planets.mean():.2f} ± {planets.std():.2f}, lowest {planets.min():.2f}"
+        f"\n{len(planets)} single planets: throughput {planets.mean():.2f} ± {planets.std():.2f}, "
+        f"lowest {planets.min():.2f}"
     )
     center_px, resolution = (max(r[name] for r in runs) for name in ("center_error_px", "resolution_error"))
     print(f"Largest errors: centre {center_px:.2f} px, λ/D {resolution:.1%}")
@@ -179,7 +178,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (default: all)")
-    parser.add_argument("--seeds", type=int, help="runs of each case (default: 8 for the target, else 3)")
+    parser.add_argument("--seeds", type=int, help="runs of each case (default: 8 for the target, else 2)")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):

@@ -16,13 +16,12 @@ from stream_stklip.science.halo import radial_profile
 from stream_stklip.science.speckles import Image, Speckles
 from stream_stklip.science.starlight_fit import fit_starlight
 
-__all__ = ["CALIBRATED", "Calibration", "Speckles", "calibrate"]
-
 CALIBRATED = "calibrated"
 MIN_FRAMES = 32
 MIN_CELLS = 36
 # Between these gains over the profile-subtracted mean, a ring goes from not using the fit to using it fully.
-_TRUSTED_GAINS = (1.1, 1.3)
+_TRUSTED_GAINS = (1.15, 2.0)
+_LEAST_SHARE = 0.25  # of the field; a smaller part may be trusted by chance
 _SMALL_GAIN = 2.0
 
 
@@ -33,7 +32,6 @@ class Calibration:
     image: Image
     model: Image
     gain: Image  # undoes the dead time
-    variance: Image  # of the image, relative to its ring's: bright speckles leave more noise
     attrs: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
 
@@ -41,7 +39,7 @@ class Calibration:
 @dataclass(frozen=True, eq=False)
 class _Model:
     starlight: Image
-    fault: str = ""  # why it is, in the main, only the radial profile
+    fault: str = ""  # why it is only the radial profile
     gain: float = 1.0
     share: float = 0.0
     measures: str = "none"
@@ -65,7 +63,6 @@ def calibrate(
         fault = _fault(speckles, flicker, cells)
         model = _Model(profile, fault) if fault else _fit(flicker, profile, cells, fitted)
         image = flicker.mean - model.starlight
-        variance = _variance(model.starlight, profile)
     attrs = {
         "calibration_status": f"profile-subtracted: {model.fault}" if model.fault else CALIBRATED,
         "calibration_measures": model.measures,
@@ -73,7 +70,7 @@ def calibrate(
         "calibration_share": model.share,
         "speckle_lifetime_frames": speckles.lifetime_frames(),
     }
-    return Calibration(image, model.starlight, flicker.gain, variance, attrs, _warnings(model, speckles))
+    return Calibration(image, model.starlight, flicker.gain, attrs, _warnings(model, speckles))
 
 
 def _fault(speckles: Speckles, flicker: Flicker, cells: Cells) -> str:
@@ -84,7 +81,7 @@ def _fault(speckles: Speckles, flicker: Flicker, cells: Cells) -> str:
     if not cells.mean(flicker.mean).sum() > 0:
         return "there is no starlight"
     if not speckles.autocorrelation().any():
-        return "no flicker lasts from one frame to the next (a faint star, or frames longer than a speckle's life)"
+        return "no flicker lasts from one frame to the next (a faint star, or too long a --bin)"
     return ""
 
 
@@ -101,21 +98,20 @@ def _fit(flicker: Flicker, profile: Image, cells: Cells, fitted: NDArray[np.bool
     starlight = np.clip(starlight, np.minimum(flicker.mean, 0) - margin, np.maximum(flicker.mean, 0) + margin)
     starlight = np.where(np.isfinite(starlight), starlight, profile)
 
-    gains = _gains(*(cells.mean((flicker.mean - model) / halo) for model in (profile, starlight)), cells)
-    trust = np.interp(gains, _TRUSTED_GAINS, (0, 1))
+    def gains(model: Image) -> Values:
+        before, after = (cells.mean((flicker.mean - image) / halo) for image in (profile, model))
+        return _gains(before, after, cells)
+
+    trust = np.interp(gains(starlight), _TRUSTED_GAINS, (0, 1))
     # Every ring counts by its width in log radius, so that the far field of a large array does not decide.
-    weight = (
-        cells.filled * (cells.separation_lod > 1) / (1 + cells.separation_lod) ** 2 + 1e-12 * cells.filled
-    )
-    share = float(np.average(trust, weights=weight))
+    weight = cells.filled * ((cells.separation_lod > 1) + 1e-9) / (1 + cells.separation_lod) ** 2
+    share = float(np.average(trust > 0, weights=weight))
+    if share < _LEAST_SHARE:
+        return _Model(profile, "the flicker predicts the speckles no better than the profile does")
+    starlight = profile + cells.to_pixels(trust) * (starlight - profile)
+    gain = float(np.exp(np.average(np.log(gains(starlight)), weights=weight)))
     return _Model(
-        profile + cells.to_pixels(trust) * (starlight - profile),
-        ""
-        if share >= 0.5
-        else "over most of the field, the flicker predicts the speckles no better than the profile does",
-        float(np.exp(np.average(trust * np.log(gains), weights=weight))),
-        share,
-        "covariance and darkness" if photon_counts else "autocovariance",
+        starlight, "", gain, share, "covariance and darkness" if photon_counts else "autocovariance"
     )
 
 
@@ -131,14 +127,9 @@ def _gains(before: Values, after: Values, cells: Cells) -> Values:
     return np.nan_to_num(np.sqrt(powers[0] / powers[1]), nan=1.0).clip(1e-3, 1e3)
 
 
-def _variance(starlight: Image, profile: Image) -> Image:
-    """The error follows the starlight taken away, above a floor; the proportions are measured in simulations."""
-    return (0.4 + np.where(profile > 0, starlight / profile, 1 + 0 * profile).clip(0, 1e3)) ** 2 / 1.4**2
-
-
 def _warnings(model: _Model, speckles: Speckles) -> list[str]:
     if model.fault and speckles.frames:
         return [f"the calibrated image is the mean less its radial profile: {model.fault}"]
     if not model.fault and model.gain < _SMALL_GAIN:
-        return [f"the speckle calibration lowers the noise only {model.gain:.1f}×; a longer run would help"]
+        return [f"the speckle calibration is weak: it lowers the noise only {model.gain:.1f}×"]
     return []

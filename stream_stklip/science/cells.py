@@ -58,7 +58,7 @@ class Cells:
     def to_pixels(self, radial: Values) -> Image:
         """A function of radius, known at the cells, at every pixel."""
         order = np.argsort(self.log_radius)
-        return np.interp(self.pixel_log_radius, self.log_radius[order], radial[order])
+        return np.asarray(np.interp(self.pixel_log_radius, self.log_radius[order], radial[order]))
 
     def neighbourhoods(self) -> NDArray[np.intp]:
         """[cell, 9]: each cell and those round it. Off the grid, the index is the number of cells."""

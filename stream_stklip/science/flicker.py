@@ -1,9 +1,11 @@
 """Measures of each pixel's flicker. Starlight raises them all, and steady light leaves them alone."""
 
+import itertools
+
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_stklip.science.cells import Cells, Values
+from stream_stklip.science.cells import Cells
 from stream_stklip.science.speckles import (
     DISCOUNTS,
     EFFICIENCIES,
@@ -14,10 +16,10 @@ from stream_stklip.science.speckles import (
     live_fraction,
 )
 
-# For each window: how many of the halo's photons it is to see, which sets the efficiency.
-_HALO_PHOTONS = ((0.125, 0.5), (0.125, 0.25, 0.5))
-# One window in about exp(this) carries the darkness. Over this range, it goes from measured to inferred.
-_RARE_DARKNESS = (2.0, 4.0)
+# Efficiencies are chosen so that a window would see this many of the halo's photons, and half as many. With
+# more, dark windows are so rare that steady light biases their log, and the fit learns to predict planets.
+_HALO_PHOTONS = 0.25
+_RARE_DARKNESS = (1.5, 3.0)  # over this range of rarity, it goes from measured to inferred
 _BRIGHTEST_SPECKLE = 4.0  # times the ring's mean; few are brighter
 _DROWNED = 4.0  # the noise of a measure at which it counts for half
 
@@ -40,12 +42,12 @@ class Flicker:
         poisson = (speckles.mean / self.gain**2)[faint].sum()
         first, second = speckles.autocovariance[:2, faint].sum(axis=1)
         excess = speckles.variance[faint].sum() - (2 * first - second) - poisson
-        # Speckles that are quicker than a frame also add to the variance, so some excess is allowed with them.
+        # Speckles that are quicker than a frame also add to the variance, so some excess is allowed.
         allowed = 0.05 * poisson + np.clip(first / 2, 0, 0.2 * poisson)
         return bool(abs(excess) <= allowed + 10 * poisson / np.sqrt(speckles.frames * faint.sum()))
 
     def halo(self, cells: Cells) -> Image:
-        """Roughly the atmospheric halo, smooth in radius. It only scales the measures, and need not be right."""
+        """Roughly the atmospheric halo, smooth in radius. It only scales the measures."""
         mean, used = abs(cells.mean(self.mean)), cells.filled
         typical = cells.ring_average(np.minimum(mean, np.percentile(mean[used > 0], 99)), used, 0.1)
         mean = np.maximum(mean, 0.02 * typical + 1e-9 * mean.max())
@@ -66,52 +68,46 @@ class Flicker:
         if not photon_counts:
             return np.array(covariances) / (2 * halo**2)
         covariances.append(self.gain**4 * self._speckles.neighbour_covariance)
-        plain, dark = np.array(covariances) / (2 * halo**2), self._darkness(halo)
-
-        # Under a bright companion no window is ever dark, so darkness is inferred from the covariances there.
-        steady = self.mean - 1.5 * halo * (1 + _around(plain.mean(axis=0)).clip(0))
-        rarity = steady * WINDOWS[-1] * _top_efficiency(halo, -1) ** 2
-        unseen = np.interp(rarity, _RARE_DARKNESS, (0, 1))
-        weight = cells.filled * (cells.mean(unseen) == 0)
-        dark += unseen * (_inferred(dark, plain, weight, cells) - dark)
+        measures = np.array(covariances) / (2 * halo**2)
+        for share, window in itertools.product((0.5, 1), range(len(WINDOWS))):
+            darkness, rarity = self._darkness(window, share, halo)
+            # Under a bright companion or speckle, too few windows are dark. Earlier measures stand in.
+            unseen = np.interp(rarity, _RARE_DARKNESS, (0, 1))
+            if (unseen > 0).any():
+                darkness += unseen * (
+                    _inferred(darkness, measures, cells.mean(unseen) == 0, cells) - darkness
+                )
+            measures = np.concatenate([measures, darkness[None]])
 
         # Light far above any speckle's also drowns the measures in its shot noise; they then count for less.
-        measures = np.concatenate([plain, dark])
         excess = (self.mean - _BRIGHTEST_SPECKLE * profile).clip(0)
         noise = excess / (2 * halo**2 * np.sqrt(2 * self._speckles.frames))
         usual = np.array([np.median(cells.mean(m)[cells.filled > 0]) for m in measures])[:, None, None]
         return usual + (measures - usual) / (1 + (noise / _DROWNED) ** 2)
 
-    def _darkness(self, halo: Image) -> Image:
-        evened = dead_time_darkness(self._speckles.mean, self._dead_time_frames)
-        measures = []
-        for window, (frames, photons) in enumerate(zip(WINDOWS, _HALO_PHOTONS, strict=True)):
-            rungs = self._speckles.darkness[window] + evened
-            for share in np.divide(photons, photons[-1]):
-                efficiency = np.maximum(_top_efficiency(halo, window) * share, EFFICIENCIES[0])
-                measures.append(_between_rungs(rungs, efficiency) / (efficiency * frames))
-        return np.array(measures) * (self.gain**3 / halo**2)
+    def _darkness(self, window: int, share: float, halo: Image) -> tuple[Image, Image]:
+        """The measure, and its rarity: about one window in exp(rarity) is dark enough to count towards it."""
+        frames, mean = WINDOWS[window], self._speckles.mean
+        efficiency = (share * np.minimum(_HALO_PHOTONS / (frames * halo), EFFICIENCIES[-2])).clip(
+            EFFICIENCIES[0]
+        )
+        rungs = self._speckles.darkness[window] + dead_time_darkness(mean, self._dead_time_frames)
+        darkness = _between_rungs(rungs, efficiency)
+        # The log of the discount's mean square over its squared mean. Its square is the next rung's.
+        doubled = efficiency * (2 - efficiency)
+        square = doubled * (_between_rungs(rungs, doubled) - mean)
+        rarity = frames * (square - 2 * efficiency * (darkness - mean))
+        return darkness * self.gain**3 / (efficiency * frames * halo**2), rarity
 
 
-def _top_efficiency(halo: Image, window: int) -> Image:
-    return np.clip(_HALO_PHOTONS[window][-1] / (WINDOWS[window] * halo), EFFICIENCIES[0], EFFICIENCIES[-1])
-
-
-def _around(image: Image) -> Image:
-    """The mean of the good pixels in each 3 × 3 square."""
-    good = np.isfinite(image)
-    padded = np.pad([np.where(good, image, 0), good], ((0, 0), (1, 1), (1, 1)))
-    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
-    total, count = rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
-    return total / count
-
-
-def _inferred(wanted: Image, known: Image, weight: Values, cells: Cells) -> Image:
-    """The best linear prediction of one stack of images from another."""
+def _inferred(wanted: Image, known: Image, trusted: NDArray[np.bool_], cells: Cells) -> Image:
+    """The best linear prediction of an image from a stack of others, fitted on the trusted cells."""
     known = np.concatenate([np.ones_like(known[:1]), known])
-    given, target = (np.array([cells.mean(image) for image in stack]).T for stack in (known, wanted))
-    weight = (weight / np.linalg.norm(given, axis=1).clip(1))[:, None]
-    return np.tensordot(np.linalg.lstsq(given * weight, target * weight, rcond=1e-6)[0].T, known, 1)
+    given = np.array([cells.mean(image) for image in known]).T
+    weight = trusted * cells.filled / np.linalg.norm(given, axis=1).clip(1)
+    return np.tensordot(
+        np.linalg.lstsq(given * weight[:, None], cells.mean(wanted) * weight, rcond=1e-6)[0], known, 1
+    )
 
 
 def _between_rungs(rungs: Image, efficiency: Image) -> Image:

@@ -14,7 +14,7 @@ SHORT_LAGS = (1, 2, 3, 4)
 LONG_LAGS = (8, 16, 32, 56)
 WINDOWS = (8, 24)  # in frames
 # Rung k discounts a window of n photons by exp(−n × DISCOUNTS[k]). Each is twice the last.
-DISCOUNTS = np.log(2) * 2.0 ** np.arange(-7, 3)
+DISCOUNTS = np.log(2) * 2.0 ** np.arange(-7, 2)
 # The discount is the chance that a detector of this efficiency would miss all n photons.
 EFFICIENCIES = 1 - np.exp(-DISCOUNTS)
 
@@ -23,8 +23,8 @@ EFFICIENCIES = 1 - np.exp(-DISCOUNTS)
 class Speckles:
     """Images are [y, x] in counts per frame (or its square), with NaN on unusable pixels.
 
-    `darkness` is the mean plus log⟨(1 − s)ⁿ⟩ / (s × window), for windows of n photons and each efficiency s. It
-    says how much more often a pixel is dark than steady light of the same mean would be. Steady light adds
+    `darkness` is the mean plus log⟨(1 − s)ⁿ⟩ / (s × window), for windows of n photons and each efficiency s.
+    It says how much more often a pixel is dark than steady light of the same mean would be. Steady light adds
     nothing to it, nor to the covariances.
     """
 
@@ -33,7 +33,7 @@ class Speckles:
     variance: Image  # shot noise included
     autocovariance: Image  # [SHORT_LAGS, y, x]; zero at a lag with no pairs
     neighbour_covariance: Image  # with the eight round it, over the longest window; used with `darkness`
-    darkness: NDArray[np.float32]  # [WINDOWS, EFFICIENCIES, y, x]; no windows unless the frames are counts
+    darkness: NDArray[np.floating]  # [WINDOWS, EFFICIENCIES, y, x]; no windows unless the frames are counts
     lags: NDArray[np.int64]  # in frames: those of `correlation`
     correlation: NDArray[np.float64]  # the field's average of autocovariance / variance
 
@@ -47,7 +47,8 @@ class Speckles:
         if (version := np.asarray(arrays["format_version"]).item()) != FORMAT_VERSION:
             raise ValueError(f"speckle statistics of format {version}; this version reads {FORMAT_VERSION}")
         values: dict[str, Any] = {f.name: np.asarray(arrays[f.name]) for f in fields(cls)}
-        speckles = cls(**values | {"frames": int(values["frames"].item())})
+        values["frames"] = int(values["frames"].item())
+        speckles = cls(**values)
         shape = speckles.mean.shape
         if not (
             len(shape) == 2
@@ -91,11 +92,11 @@ class Speckles:
 
     def _chance_correlation(self) -> float:
         """Five times what uncorrelated noise would give."""
-        return 5 / np.sqrt(max(self.frames * np.count_nonzero(self.variance > 0), 1))
+        return 5 / max(self.frames * int(np.sum(self.variance > 0)), 1) ** 0.5
 
 
 def live_fraction(mean: Image, dead_time_frames: float) -> Image:
-    """The share of the time for which a pixel is ready. Below a half, the correction is not trusted further."""
+    """The share of the time for which a pixel is ready. It is taken to be at least a half."""
     return 1 - np.clip(mean * dead_time_frames, 0, 0.5)
 
 

@@ -18,8 +18,8 @@ _SMOOTHING_PX = 5.0
 def estimate_center(mean_image: Image) -> tuple[float, float] | None:
     """The x, y about which the image is most nearly point-symmetric; None if there is no credible star.
 
-    The halo and the speckles of phase errors have that symmetry; a companion, a dead feedline and the edges of
-    the array do not.
+    The halo and the speckles of phase errors have that symmetry; a companion, a dead feedline and the edges
+    of the array do not.
     """
     step = math.ceil(max(mean_image.shape) / _MAX_SIDE_PX)
     if min(mean_image.shape) < _MIN_SIDE_PX * step:
@@ -30,9 +30,11 @@ def estimate_center(mean_image: Image) -> tuple[float, float] | None:
     correlation, power, overlap = _point_symmetry(image)
     # The correlation alone is high by chance where the overlap is small; weighted, it leans to the middle.
     peak = np.unravel_index(np.argmax(correlation * np.sqrt(power)), power.shape)
-    near = tuple(slice(max(i - 6, 1), min(i + 7, n - 1)) for i, n in zip(peak, power.shape, strict=True))
+    near = tuple(
+        slice(max(int(i) - 6, 1), min(int(i) + 7, n - 1)) for i, n in zip(peak, power.shape, strict=True)
+    )
     y, x = np.add(
-        np.unravel_index(correlation[near].argmax(), correlation[near].shape), [s.start for s in near]
+        np.unravel_index(correlation[near].argmax(), correlation[near].shape), [int(s.start) for s in near]
     )
     if correlation[y, x] < max(0.1, 8 / np.sqrt(max(overlap[y, x], 1))):
         return None
@@ -55,7 +57,7 @@ def _binned(image: Image, step: int) -> Image:
 
 
 def _compressed(image: Image) -> Image | None:
-    """Scaled so that neither hot pixels nor a bright companion outweigh the halo. None if it is featureless."""
+    """Scaled so that neither hot pixels nor a bright companion outweigh the halo. None if featureless."""
     around = np.lib.stride_tricks.sliding_window_view(np.pad(image, 1, constant_values=np.nan), (3, 3))
     neighbours = [around[..., y, x] for y, x in np.ndindex(3, 3) if (y, x) != (1, 1)]
     brightest = np.fmax.reduce(neighbours)
@@ -70,7 +72,7 @@ def _compressed(image: Image) -> Image | None:
 
 
 def _point_symmetry(image: Image) -> tuple[Image, Image, Image]:
-    """At [2y, 2x]: the correlation with the image's reflection in x, y; its sum of squares; the pixels in both."""
+    """At [2y, 2x]: the correlation with the reflection in x, y, its sum of squares, and its pixels."""
     good = np.isfinite(image)
     values = np.where(good, image - image[good].mean(), 0)
     size = [32 * math.ceil(side / 16) for side in image.shape]
@@ -92,8 +94,8 @@ def _vertex(before: float, peak: float, after: float) -> float:
 def estimate_resolution(speckles: Speckles, center: tuple[float, float]) -> float | None:
     """λ/D in pixels; None if the mean image shows no speckles to measure it by.
 
-    Speckles have the power spectrum of the pupil's autocorrelation, which ends at D/λ. That curve is fitted, with
-    white noise and a steep term for the halo's own shape.
+    Speckles have the power spectrum of the pupil's autocorrelation, which ends at D/λ. That curve is fitted,
+    with white noise and a steep term for the halo's own shape.
     """
     if min(speckles.mean.shape) < 2 * _MIN_SIDE_PX or speckles.frames < 1:
         return None
@@ -102,6 +104,8 @@ def estimate_resolution(speckles: Speckles, center: tuple[float, float]) -> floa
         if not (np.isfinite(power).all() and power.min() > 0):
             return None
         passed = (1 - _smoothing(frequency)) ** 2
+        # A floor keeps what leaks past D/λ, from filled pixels and the edges, from steering the fit.
+        power = power + 0.02 * power.max() * passed
         shift = np.minimum(np.outer(_RESOLUTIONS_PX, frequency), 1)
         pupil = (np.arccos(shift) - shift * np.sqrt(1 - shift**2)) * passed
         others = np.broadcast_to([passed, passed / (frequency + 0.01) ** 4], (len(pupil), 2, len(power)))
@@ -125,7 +129,7 @@ def _smoothed(image: Image, good: NDArray[np.bool_], sigma_px: float) -> Image:
 
 
 def _ripple_spectrum(speckles: Speckles, center: tuple[float, float]) -> tuple[Image, Image, Image]:
-    """By rings of spatial frequency, in cycles per pixel: the mean power and the number of independent modes."""
+    """By rings of spatial frequency, in cycles per pixel: the mean power and the number of modes."""
     good = np.isfinite(speckles.mean)
     profile = radial_profile(speckles.mean, center)
     noise = radial_profile(speckles.variance, center) / speckles.frames

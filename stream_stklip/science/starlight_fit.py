@@ -1,6 +1,6 @@
 """Predict the starlight in each pixel from its flicker, by a rule learnt from the rest of the image.
 
-The rule is linear in the measures, with coefficients that vary smoothly with radius and about the wind's axis.
+The rule is linear in the measures, with coefficients that vary smoothly with radius and with angle.
 Each cell is predicted by a fit that has seen neither it nor the cells round it. So a planet cannot explain
 itself away, and the scatter that is left is the true error, not one shrunk by fitting.
 """
@@ -29,7 +29,7 @@ def fit_starlight(mean: Image, measures: Image, cells: Cells) -> Image:
     spread = np.mean(np.minimum(abs(target[used]), 10 * np.median(abs(target[used])))) + 1e-12
     measures, values, usual = _standardised(measures, cells)
 
-    # The first terms are the halo's own shape. Each measure then has the same set of terms for its coefficient.
+    # The first terms are the halo's own shape. Each measure then has a set of terms for its coefficient.
     bumps, wide, ones = cells.bumps(0.7), cells.bumps(1.0), np.ones((len(target), 1))
     waves = [_ANGULAR * _waves(bumps, cells, order) for order in (2, 4)]
     halo_terms = spread * np.hstack([_OVERALL * ones, _OVERALL * cells.bumps(0.5), *waves])
@@ -85,7 +85,7 @@ class _Ridge:
         return np.einsum("ct,ct->c", self._influence, self._rows)
 
     def without(self, groups: NDArray[np.intp]) -> Matrix:
-        """The coefficients with each group of rows left out, by Woodbury's identity. One past the end is no row."""
+        """The coefficients with each group of rows left out (Woodbury). One past the end is no row."""
         misses = (self._target - self._rows @ self.coefficients)[:, None]
         padded = [np.pad(a, ((0, 1), (0, 0))) for a in (self._influence, self._rows, misses)]
         shifts = []

@@ -13,7 +13,9 @@ Flags = NDArray[np.bool_]
 
 # The sums for this many pixels stay in the first-level cache.
 _TILE = 256
-_RUNGS = len(DISCOUNTS)
+# Spelt out because it is compiled in, and numba's cache notices changes only to this file.
+_RUNGS = 9
+assert len(DISCOUNTS) == _RUNGS
 _FIRST_RUNG = np.exp(-DISCOUNTS[0] * np.arange(2**16))
 
 

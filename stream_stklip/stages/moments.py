@@ -21,7 +21,7 @@ _GROUP = 4
 _STRIDES = (1, 2)
 _MAX_COUNT = (2**16 - 1) // max(WINDOWS)
 
-# Rows of the sums. For frames and for groups: x, x² and four lags. For each window: its rungs and its photons.
+# Rows of the sums. For frames and for groups: x, x² and four lags. For each window: rungs and photons.
 _FRAMES, _GROUPS = slice(0, 6), slice(6, 12)
 _WINDOWS = [slice(start, start + len(EFFICIENCIES) + 1) for start in (12, 13 + len(EFFICIENCIES))]
 # Last come the longest window's products with the neighbours in these directions (y, x).
@@ -55,8 +55,8 @@ class _Tally:
             series[2:] = (count[2:, None] * variance - series[2:] / 2) * (count[0] > 1)
             count[2:] *= count[0] > 1
         for rows in _WINDOWS:
-            rungs, photons, count = sums[rows][:-1], sums[rows][-1], max(samples[rows][0], 1)
-            np.log(np.maximum(rungs / count, 1e-300), out=rungs)
+            rungs, photons, windows = sums[rows][:-1], sums[rows][-1], max(samples[rows][0], 1)
+            np.log(np.maximum(rungs / windows, 1e-300), out=rungs)
             rungs *= samples[rows][0] / EFFICIENCIES[:, None]
             rungs += photons
         photons = sums[_WINDOWS[-1]][-1]
@@ -126,7 +126,7 @@ class PixelMoments:
         skipped = -first_frame % _GROUP
         whole = slice(skipped, len(rows) - (len(rows) - skipped) % _GROUP)
         groups = rows[whole].reshape(-1, _GROUP, self._pixels).sum(axis=1, dtype=rows.dtype)
-        unbroken = valid[whole].reshape(-1, _GROUP).all(axis=1)
+        unbroken = valid[whole].reshape(-1, _GROUP).sum(axis=1) == _GROUP
         first = (history - skipped) // _GROUP
         _count_series(
             groups, unbroken, first, np.array(LONG_LAGS) // _GROUP, largest * _GROUP, tally, _GROUPS

@@ -1,0 +1,214 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support.recordings_in_memory import steady_photons
+from support.speckle_fields import CENTER, RESOLUTION_PX, photons, speckles_from, star
+
+import stream_stklip
+from mkid_emulator import Emulator, load_scene
+from stream_stklip.science.calibration import calibrate
+from stream_stklip.science.flicker import Flicker
+from stream_stklip.science.halo import radial_profile, radius_px
+from stream_stklip.science.photometry import FluxField, aperture_flux, ring_noise, snr
+from stream_stklip.science.psf import airy_psf, place
+from stream_stklip.science.speckles import EFFICIENCIES, WINDOWS, dead_time_darkness
+from stream_stklip.science.starlight_fit import _Ridge
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+GOOD = np.random.default_rng(0).random((48, 48)) > 0.1
+UNEVEN = np.kron(np.random.default_rng(0).exponential(10, (24, 24)), np.ones((2, 2)))
+PLANET = (CENTER[0] + 12, CENTER[1] + 9)
+
+
+@cache
+def star_photons():
+    return photons(star().intensity)
+
+
+def calibrated(frames, **options):
+    return calibrate(speckles_from(frames, GOOD), CENTER, RESOLUTION_PX, 0.0, **options)
+
+
+def planet(peak):
+    light = place(airy_psf(RESOLUTION_PX), PLANET, GOOD.shape)
+    return light * peak / light.max() * (radius_px(GOOD.shape, PLANET) < 1.2 * RESOLUTION_PX)
+
+
+def with_planet(frames, light):
+    frames, lit = frames.copy(), light > 0
+    frames[:, lit] += photons(np.tile(light[lit], (len(frames), 1)), seed=1)
+    return frames
+
+
+def noise(image):
+    return ring_noise(
+        FluxField(image, RESOLUTION_PX), CENTER, np.arange(3, 8) * RESOLUTION_PX, RESOLUTION_PX
+    )[0]
+
+
+def gains(calibration):
+    return noise(calibration.image + calibration.model) / noise(calibration.image)
+
+
+def throughput(before, after, light):
+    kept, sent = (
+        aperture_flux(x, *PLANET, RESOLUTION_PX) for x in (after - before, np.where(GOOD, light, np.nan))
+    )
+    return kept / sent
+
+
+def test_darkness_is_that_of_a_modified_rician_whatever_steady_light_is_added():
+    rng, static, halo, held = np.random.default_rng(0), 0.08, 0.04, 480
+    field = np.sqrt(static) + np.sqrt(halo / 2) * (rng.standard_normal((8, 30, 40, 2)) @ [1, 1j])
+    intensity = np.repeat(abs(field) ** 2, held, axis=0)
+    for steady in (0, 0.05):
+        darkness = speckles_from(photons(intensity + steady)).darkness
+        for frames, measured in zip(WINDOWS, darkness, strict=True):
+            # The Laplace transform of the intensities drawn; the field is held far longer than a window.
+            exposure = frames * EFFICIENCIES[:, None, None, None]
+            theory = (
+                intensity.mean() + np.log(np.exp(-exposure * abs(field) ** 2).mean(axis=1)) / exposure[:, 0]
+            )
+            np.testing.assert_allclose(measured.mean(axis=(1, 2)), theory.mean(axis=(1, 2)), rtol=0.05)
+
+
+def test_dead_time_is_undone_in_the_mean_and_the_darkness():
+    arrivals = steady_photons(np.full(200, 1000.0), 2_000_000, dead_us=50)
+    frames = np.bincount(arrivals.time_us // 1000 * 200 + arrivals.pixel, minlength=400_000)
+    speckles = speckles_from(frames.reshape(2000, 10, 20).astype(np.uint16))
+    assert speckles.mean.mean() < 0.96
+    assert Flicker(speckles, 0.05).mean.mean() == pytest.approx(1, abs=0.005)
+    expected = -dead_time_darkness(speckles.mean, 0.05).mean(axis=(1, 2))
+    np.testing.assert_allclose(speckles.darkness[0].mean(axis=(1, 2))[:7], expected[:7], rtol=0.2)
+    assert Flicker(speckles.with_source(np.ones((10, 20)), 0.05), 0.05).mean.mean() == pytest.approx(
+        2, abs=0.005
+    )
+
+
+def test_static_speckles_are_removed_and_darkness_beats_the_autocovariance_alone():
+    speckles = speckles_from(star_photons(), GOOD)
+    full = calibrate(speckles, CENTER, RESOLUTION_PX, 0.0)
+    plain = calibrate(replace(speckles, darkness=speckles.darkness[:0]), CENTER, RESOLUTION_PX, 0.0)
+    assert full.attrs["calibration_status"] == plain.attrs["calibration_status"] == "calibrated"
+    assert not full.warnings
+    assert np.median(gains(plain)) > 3
+    assert np.median(gains(full) / gains(plain)) > 1.2
+    assert full.attrs["calibration_gain"] == pytest.approx(np.median(gains(full)), rel=0.35)
+    np.testing.assert_array_equal(np.isfinite(full.image), GOOD)
+    np.testing.assert_allclose(full.image, full.gain * speckles.mean - full.model)
+
+
+@pytest.mark.parametrize("peak", [0.2, 1, 5, 100])
+def test_planets_from_faint_to_dazzling_keep_their_flux(peak):
+    before, after = (calibrated(f).image for f in (star_photons(), with_planet(star_photons(), planet(peak))))
+    assert throughput(before, after, planet(peak)) == pytest.approx(1, abs=0.15)
+
+
+def test_a_planet_added_to_the_statistics_is_like_one_added_as_photons():
+    speckles = speckles_from(star_photons(), GOOD)
+    before, after = (
+        calibrate(s, CENTER, RESOLUTION_PX, 0).image for s in (speckles, speckles.with_source(planet(0.2)))
+    )
+    assert throughput(before, after, planet(0.2)) == pytest.approx(1, abs=0.05)
+
+
+def test_counts_that_are_not_single_photons_do_not_erase_planets():
+    """A camera with a gain of 3 has a darkness that grows with steady light."""
+    before, after = (calibrated(3 * f) for f in (star_photons(), with_planet(star_photons(), planet(0.5))))
+    assert after.attrs["calibration_measures"] == "autocovariance"
+    assert throughput(before.image, after.image, 3 * planet(0.5)) == pytest.approx(1, abs=0.15)
+
+
+def test_speckles_that_do_not_flicker_cannot_teach_the_fit_to_remove_planets():
+    frames = photons(5 * star().static + star(seed=1, frames=800).intensity)
+    before, after = (calibrated(f).image for f in (frames, with_planet(frames, planet(0.3))))
+    assert throughput(before, after, planet(0.3)) > 0.85
+
+
+def test_noiseless_cubes_are_calibrated_alike_in_any_unit():
+    cube = star().intensity[:3000]
+    usual, tiny = calibrated(cube), calibrated(cube * np.float32(2.0**-60))
+    assert np.median(gains(usual)) > 2
+    np.testing.assert_allclose(tiny.image * 2.0**60, usual.image, atol=1e-6)
+
+
+def test_excluded_pixels_have_no_say_elsewhere():
+    speckles, exclude = speckles_from(star_photons(), GOOD), planet(1) > 0
+    before, after = (
+        calibrate(s, CENTER, RESOLUTION_PX, 0.0, exclude).image
+        for s in (speckles, speckles.with_source(planet(3)))
+    )
+    np.testing.assert_allclose(after[~exclude], before[~exclude], atol=1e-9)
+    assert throughput(before, after, planet(3)) == pytest.approx(1, abs=0.1)
+
+
+def test_leaving_rows_out_equals_fitting_without_them():
+    rng = np.random.default_rng(0)
+    rows, target, groups = rng.normal(size=(30, 5)), rng.normal(size=30), np.array([[0, 1, 2], [7, 29, 30]])
+    for group, coefficients in zip(groups, _Ridge(rows, target).without(groups), strict=True):
+        kept = ~np.isin(np.arange(30), group)
+        expected = np.linalg.solve(rows[kept].T @ rows[kept] + np.eye(5), rows[kept].T @ target[kept])
+        np.testing.assert_allclose(coefficients, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("make", "reason"),
+    [
+        (lambda: star_photons()[:3], "valid frames"),
+        (lambda: 0 * star_photons()[:100], "no starlight"),
+        (lambda: star_photons()[::100], "no flicker lasts"),
+        (lambda: photons(star().intensity[:1000] * 1e-3), "no flicker lasts"),
+        # Patches of light that are incoherent with the halo, and so do not beat against it.
+        (lambda: photons(star().halo * UNEVEN + star(seed=1, frames=800).intensity), "no better than"),
+    ],
+)
+def test_where_flicker_tells_nothing_it_says_so_and_subtracts_the_profile(make, reason):
+    frames = make()
+    calibration, mean = calibrated(frames), np.where(GOOD, frames.mean(axis=0), np.nan)
+    assert reason in calibration.attrs["calibration_status"]
+    assert reason in calibration.warnings[0]
+    np.testing.assert_allclose(calibration.image, mean - radial_profile(mean, CENTER), atol=1e-12)
+
+
+@settings(max_examples=120, deadline=None, derandomize=True)
+@given(
+    shape=st.tuples(*[st.sampled_from([1, 2, 9, 30, 48])] * 2),
+    frames=st.sampled_from([0, 1, 40, 200]),
+    kind=st.sampled_from(["photons", "noiseless", "common", "one pixel", "constant"]),
+    scale=st.sampled_from([1, 1, -1, 1e-30, 1e30]),
+    offset=st.sampled_from([0, 0, -0.3, 1000]),
+    alive=st.sampled_from([1, 0.9, 0.3, 0]),
+    center=st.sampled_from([CENTER, (0, 0), (-48, 96)]),
+    resolution_px=st.sampled_from([0.3, 1, 3, 500]),
+    dead_time_frames=st.sampled_from([0, 0.01, 50]),
+)
+def test_any_data_give_a_finite_image(
+    shape, frames, kind, scale, offset, alive, center, resolution_px, dead_time_frames
+):
+    cube = (star_photons() if kind == "photons" else star().intensity)[:frames, : shape[0], : shape[1]]
+    if kind == "common":
+        cube = cube[:, :1, :1] * np.ones(shape)
+    elif kind == "one pixel":
+        cube = cube * (radius_px(shape, (0, 0)) == 0)
+    elif kind == "constant":
+        cube = np.ones_like(cube)
+    good = np.random.default_rng(0).random(shape) < alive
+    speckles = speckles_from((cube * float(scale) + offset).astype(np.float32), good)
+    calibration = calibrate(speckles, center, resolution_px, dead_time_frames)
+    np.testing.assert_array_equal(np.isfinite(calibration.image), good)
+    assert np.isfinite(calibration.attrs["calibration_gain"])
+
+
+def test_replay_finds_the_emulated_planet_that_the_mean_hides():
+    emulator = Emulator(load_scene("demo"), seed=3, duration_s=6)
+    result, truth = stream_stklip.replay(emulator), emulator.observation.truth
+    assert result.center == pytest.approx(truth.center, abs=0.3)
+    assert result.resolution_px == pytest.approx(truth.resolution_px, rel=0.1)
+    place = truth.center, (truth.companions[0].x, truth.companions[0].y), truth.resolution_px
+    assert snr(result.mean, *place) < 5
+    assert snr(result.calibrated, *place) > 10
