@@ -20,7 +20,7 @@ CALIBRATED = "calibrated"
 MIN_FRAMES = 32
 MIN_CELLS = 36
 # Between these gains over the profile-subtracted mean, a ring goes from not using the fit to using it fully.
-_TRUSTED_GAINS = (1.15, 2.0)
+_TRUSTED_GAINS = (1.3, 2.0)
 _LEAST_SHARE = 0.25  # of the field; a smaller part may be trusted by chance
 _SMALL_GAIN = 2.0
 

@@ -164,7 +164,7 @@ def test_leaving_rows_out_equals_fitting_without_them():
         (lambda: star_photons()[::100], "no flicker lasts"),
         (lambda: photons(star().intensity[:1000] * 1e-3), "no flicker lasts"),
         # Patches of light that are incoherent with the halo, and so do not beat against it.
-        (lambda: photons(star().halo * UNEVEN + star(seed=1, frames=800).intensity), "no better than"),
+        (lambda: photons(star().halo * UNEVEN + star(seed=1, frames=2000).intensity), "no better than"),
     ],
 )
 def test_where_flicker_tells_nothing_it_says_so_and_subtracts_the_profile(make, reason):
