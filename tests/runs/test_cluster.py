@@ -136,8 +136,9 @@ def test_threads_are_capped_on_a_worker_that_the_user_started(address):
     from threadpoolctl import threadpool_info
 
     with connect(address, None) as cluster:
-        assert {pool["num_threads"] for pool in cluster.result(cluster.submit(threadpool_info))} == {1}
-        assert cluster.result(cluster.submit(numba.get_num_threads)) == 1
+        for pools in cluster.map(operator.call, [threadpool_info] * 8):  # enough to reach both threads
+            assert {pool["num_threads"] for pool in pools} == {1}
+        assert set(cluster.map(operator.call, [numba.get_num_threads] * 8)) == {1}
 
 
 def test_injection_trials_agree_with_one_machine(address, tables, tmp_path):

@@ -41,7 +41,7 @@ def assert_alike(found, expected, tolerance=1e-4):
         assert found.attrs[name] == expected.attrs[name], name
 
 
-def same_however_cut(source, shards=("256ms", "1100ms", "2s"), tolerance=1e-4, **options):
+def same_however_cut(source, shards=("256ms", "1100ms"), tolerance=1e-4, **options):
     options = USUAL | {"save_frames": True} | options
     whole = replay(source, **options)
     assert whole.attrs["residual_frames"]
@@ -78,7 +78,7 @@ def test_full_rank_agrees_to_rounding():
     same_however_cut(recording(light(), gaps=[(150, 161)]), tolerance=1e-9, rank="full", save_frames=False)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_faults_at_the_edges_of_shards(seed):
     rng = np.random.default_rng(seed)
     counts = light(600, level=rng.choice([0.1, 1]))

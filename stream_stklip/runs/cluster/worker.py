@@ -4,7 +4,6 @@ import logging
 import os
 import pickle
 import threading
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -47,14 +46,14 @@ class Parcel:
         return len(self._packed) + sum(map(len, self._arrays))
 
 
-@cache
-def _set_up() -> None:
+def _cap_threads() -> None:
+    """For good: a limit that each task lifted as it ended would be lifted under the tasks beside it."""
+    import numba
     from threadpoolctl import threadpool_limits
 
-    # For good: a limit that each task lifted as it ended would be lifted under the tasks beside it.
     os.environ.update(THREAD_CAPS)  # for the libraries that are not loaded yet
-    threadpool_limits(1)
-    logging.getLogger("stream_stklip").addHandler(_Forwarder(logging.WARNING))
+    numba.set_num_threads(1)
+    threadpool_limits(1)  # after numba, which loads OpenMP and raises its limit
 
 
 class _Forwarder(logging.Handler):
@@ -67,12 +66,14 @@ class _Forwarder(logging.Handler):
             get_worker().log_event(topic, record.getMessage())
 
 
+_FORWARDER = _Forwarder(logging.WARNING)
+
+
 def perform(topic: str, call: bytes, required: int, inputs: tuple[Parcel, ...]) -> Parcel:
     """The first `required` inputs are only opened, which is when they check what they stand for."""
-    import numba
-
-    _set_up()
-    numba.set_num_threads(1)
+    if not hasattr(_task, "topic"):  # numba and OpenMP keep a limit for each thread
+        _cap_threads()
+        logging.getLogger("stream_stklip").addHandler(_FORWARDER)
     _task.topic = topic
     values = [parcel.open() for parcel in inputs]
     function, arguments = pickle.loads(call)
