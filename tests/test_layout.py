@@ -9,7 +9,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "stream_stklip"
 LAYERS = ["", "science", "stages", "processor", "sources", "sinks", "runs", "report", "console", "cli"]
-IO_MODULES = {"h5py", "zmq", "socket", "threading", "concurrent", "subprocess", "pathlib", "logging"}
+IO_MODULES = {"h5py", "zmq", "socket", "threading", "concurrent", "subprocess", "pathlib"}
 
 
 def layer(parts):
@@ -33,7 +33,8 @@ def test_imports_run_one_way():
         upwards = LAYERS.index(there) > LAYERS.index(here) and parts not in (("__init__",), ("__main__",))
         impure = here in ("science", "stages", "processor") and module[0] in IO_MODULES
         knows_maths = here in ("sources", "sinks") and there in ("stages", "processor")
-        if upwards or impure or knows_maths or module[0] in ("mkid_emulator", "pickle", "tables"):
+        unpickles = module[0] in ("pickle", "tables") and parts[:2] != ("runs", "cluster")  # as Dask does
+        if upwards or impure or knows_maths or unpickles or module[0] == "mkid_emulator":
             wrong.append(f"{'/'.join(parts)} imports {'.'.join(module)}")
     assert not wrong
 

@@ -10,12 +10,14 @@ from stream_stklip import limits
 from stream_stklip.batches import Frames, Photons
 from stream_stklip.books import COUNTERS, PHOTON_LOSSES
 from stream_stklip.jit import kernel
+from stream_stklip.stages.intrinsics import prefetch
 from stream_stklip.stages.plan import Plan
 from stream_stklip.stages.ring import SLICES, Ring
 from stream_stklip.stages.state import State, Stateful
 
-_FATES = ("binned", "masked", "outside_roi", "unmapped", "late", "saturated")
-_MASKED, _OUTSIDE_ROI, _UNMAPPED, _LATE, _SATURATED = range(1, 6)
+_AHEAD, _MASKED, _OUTSIDE_ROI, _UNMAPPED, _LATE, _SATURATED = range(6)
+_LOSSES = ("masked", "outside_roi", "unmapped", "late", "saturated")
+_MOST_COUNTS = 65_535
 # A longer silence is cut short, so that a step of the clock can't allocate a year of frames.
 MAX_SILENCE_FRAMES = 20_000_000
 _STEP_US = 1_000_000
@@ -32,46 +34,44 @@ def bin_photons(
     stop_us: int,
     bin_us: int,
     first_row: int,
-    ceiling: float,
+    whole_counts: bool,
     frames: NDArray[Any],
     arrivals: NDArray[np.int64],
     counts: NDArray[np.int64],
     fates: NDArray[np.int64],
-) -> int:
-    """Bin what falls in [late_us, stop_us); return how many photons on good pixels lie beyond."""
-    capacity = np.uint64(len(frames))
+) -> None:
+    """Bin what falls in [late_us, stop_us), and count the rest in `fates`."""
+    # Unsigned indices spare the checks for negative ones.
+    pixels, all_slices = np.uint64(frames.shape[1]), np.uint64(arrivals.size)
+    flat, slices, open_us = frames.reshape(-1), arrivals.reshape(-1), np.uint64(max(stop_us - late_us, 0))
     per_us = SLICES / bin_us
-    half = 0.5 / bin_us  # keeps a photon on a frame's edge from rounding into the frame before
-    binned = ahead = 0
+    # Half a step keeps a photon on a frame's edge from rounding into the frame before.
+    first_slice = first_row * SLICES + 0.5 / bin_us
     for i in range(len(time_us)):
-        where = np.uint32(pixel[i])
+        t, where = time_us[i], np.uint32(pixel[i])
         if where >= len(lookup):
             fates[_UNMAPPED] += 1
-            continue
-        t, found = time_us[i], lookup[where]
-        if found < 0:
-            fates[-found] += 1
-        elif t < late_us:
-            fates[_LATE] += 1
-        elif t >= stop_us:
-            ahead += 1
+        elif lookup[where] < 0:
+            fates[-lookup[where]] += 1
+        elif np.uint64(t - late_us) >= open_us:
+            fates[_LATE if t < late_us else _AHEAD] += 1
         else:
-            eighth = np.int64((t - start_us) * per_us + half)
-            row, column = np.uint64(first_row + (eighth >> 3)), np.uint32(found)
-            if row >= capacity:
-                row -= capacity
-            if frames[row, column] >= ceiling:
+            eighth, column = (
+                np.uint64(np.int64((t - start_us) * per_us + first_slice)),
+                np.uint32(lookup[where]),
+            )
+            eighth = min(eighth, eighth - all_slices)  # round the ring
+            at = eighth // np.uint64(SLICES) * pixels + column
+            prefetch(flat, at + pixels + np.uint64(32))  # what photons in time order or pixel order need next
+            if whole_counts and flat[at] == _MOST_COUNTS:
                 fates[_SATURATED] += 1
                 continue
             if weight is None:
-                frames[row, column] += 1
+                flat[at] += 1
             else:
-                frames[row, column] += weight[i]
-            arrivals[row, np.uint64(eighth & 7)] += 1
+                flat[at] += weight[i]
+            slices[eighth] += 1
             counts[column] += 1
-            binned += 1
-    fates[0] += binned
-    return ahead
 
 
 def _concatenate(first: Photons, second: Photons) -> Photons:
@@ -113,7 +113,6 @@ class Binner(Stateful):
         self.clock_may_step = True  # not in a recording, whose span has been checked
         self._waiting = Photons.none(0)  # beyond the open frames, or before the clock is set
         self._rejoining = False
-        self._ceiling = float(np.iinfo(np.uint16).max) if plan.dtype == np.uint16 else np.inf
         lookup = np.full(plan.observation.shape, -_OUTSIDE_ROI, np.int32)
         lookup[plan.roi] = np.where(plan.good, np.arange(plan.pixels).reshape(plan.shape), -_MASKED)
         self._lookup = lookup.ravel()
@@ -201,8 +200,8 @@ class Binner(Stateful):
         stop = self.closed + plan.open_frames
         weight = photons.weight if plan.settings.weights else None
         late_us = min(self.time_us(max(self.closed, self.frame_at(self.watermark_us or 0))), 2**63 - 1)
-        fates = np.zeros(len(_FATES), np.int64)
-        ahead = bin_photons(
+        fates = np.zeros(1 + len(_LOSSES), np.int64)
+        bin_photons(
             _frozen(photons.time_us, np.int64),
             _frozen(photons.pixel, np.int32),
             None if weight is None else _frozen(weight, np.float32),
@@ -212,13 +211,15 @@ class Binner(Stateful):
             self.time_us(stop),
             plan.bin_us,
             self.closed % ring.capacity,
-            self._ceiling,
+            plan.dtype == np.uint16,
             ring.frames,
             ring.arrivals,
             self.counts,
             fates,
         )
-        for name, count in zip(_FATES, fates.tolist(), strict=True):
+        ahead, *losses = fates.tolist()
+        self.books["photons_binned"] += len(photons) - ahead - sum(losses)
+        for name, count in zip(_LOSSES, losses, strict=True):
             self.books[f"photons_{name}"] += count
         first = max(self.lit, self.closed)
         lit = np.flatnonzero(ring.arrivals[ring.rows(first, stop)])

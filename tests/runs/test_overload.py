@@ -9,7 +9,7 @@ from stream_stklip.sources.base import Feed
 
 
 def simulate(pace_at, seconds):
-    """A processor that works at `pace_at(time, shedding)` times real time. Returns each change in what is shed."""
+    """Each change in what is shed, for a processor working at `pace_at(time, shedding)` × real time."""
     overload, done_s, changes = Overload(), 0.0, [()]
     for now_s in np.arange(0.1, seconds, 0.1):
         done_s = (

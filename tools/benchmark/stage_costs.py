@@ -49,9 +49,7 @@ def process(observation, batches, **options):
 @threadpool_limits.wrap(1)
 def stages(bench):
     flops, bandwidth = machine()
-    print(
-        f"\nOne core multiplies matrices at {flops / 1e9:.0f} Gflop/s and reads memory at {bandwidth / 1e9:.0f} GB/s."
-    )
+    print(f"\nOne core: matrix products {flops / 1e9:.0f} Gflop/s, memory reads {bandwidth / 1e9:.0f} GB/s.")
     heading("Stages, in µs for each frame of 5000 photons", "Stage", "Cost", "Limit", "Set by", "Note")
     table = bench.table(4)
     observation, batches = read_all(table)
