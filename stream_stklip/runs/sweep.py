@@ -61,6 +61,8 @@ def sweep(
             check_distinct({"-o": output}, (*files.paths, *files.beammap))
         if output:
             check_output(Path(output), run.overwrite)
+        if files and (run.scheduler or run.workers):
+            files = files.absolute()
         recording = stack.enter_context(files.open()) if files else inputs
         assert isinstance(recording, Recording)
         stretch = _only_stretch(plan_stretches(recording, settings, run), wanted)
@@ -73,7 +75,8 @@ def sweep(
             if files is None:
                 raise StklipError("a cluster reads files, so give the recording's path")
             client = stack.enter_context(connect(run.scheduler, run.workers))
-            workers = cluster = ClusterWorkers(client, files, run.shard_us, None, progress, threading.Event())
+            never = threading.Event()
+            workers = cluster = ClusterWorkers(client, files, run.shard_us, None, progress, never, recording)
             spread = cluster.map
 
         passes = TwoPass(stretch, workers)

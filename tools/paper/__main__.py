@@ -142,7 +142,8 @@ def scene_test(arguments: argparse.Namespace, folder: Path) -> None:
         """The authors' script divides by the ring's mean, where their text says its standard deviation.
         "Their field" has the star and planet where their script has them. "Fields added" also sums the
         star's and the planet's electric fields before squaring, as their script does: the planet then beats
-        with the speckles, and the modes learn it. docs/paper.md weighs these as causes.""",
+        with the speckles, and the modes learn it. Neither
+        explains the 1.85; steady light, such as a leaking vortex, may be a larger share of their image.""",
     )
     first = {name: seeds[0] for name, seeds in runs.items()}
     figures.draw_images(first, arguments.figures / "paper_images.png")
