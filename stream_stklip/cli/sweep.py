@@ -85,6 +85,8 @@ def _summary(found: "Sweep", output: str) -> Iterator[str]:
         else "no companion is known; --companion X,Y adds its SNR\n"
     )
     columns = _SETTING_COLUMNS | (_COMPANION_COLUMNS if known else {})
+    if attrs["baseline"] != "none":
+        columns.pop("signal_over_mean", None)  # the ring's mean has been subtracted
     yield from _lines([raw | {"lags": "raw", "modes": "-"}, *rows], columns)
     if best := found.best():
         yield f"\nbest settings (5 sigma limits in {attrs['contrast_unit']}; gains over the raw mean)"
