@@ -27,7 +27,7 @@ from stream_stklip.sources.base import Recording
 from stream_stklip.sources.injection import Injected
 
 SEPARATIONS_LOD = np.arange(3, 8)
-FIRST_SEED = 101  # the method's settings were chosen on seeds 1 to 9
+FIRST_SEED = 201  # the method's settings were chosen on seeds 1 to 9
 TARGET = {"median gain": 5, "lowest gain": 2, "lowest throughput": 0.8}
 
 
@@ -39,7 +39,7 @@ class Case:
     preset: str = "demo"
     duration_s: float = 20
     contrast: float | None = None  # by default, that of a 7σ detection
-    seeds: int = 2
+    seeds: int = 3
     angles: int = 1
 
 
@@ -58,6 +58,11 @@ CASES = {
         {"atmosphere.changes": [{"at_s": 10, "r0_m": 0.1, "wind_turn_deg": 90}]},
     ),
     "no-static": Case("No static speckles", {"aberrations.phase_rms_nm": 0, "aberrations.amplitude_rms": 0}),
+    "more-static": Case(
+        "Static errors tripled", {"aberrations.phase_rms_nm": 135, "aberrations.amplitude_rms": 0.15}
+    ),
+    "background": Case("Background 500 counts/s a pixel", {"detector.background_cps": 500}),
+    "bin-short": Case("`--bin 250us`", options={"bin": "250us"}),
     "bin-long": Case("`--bin 5ms`", options={"bin": "5ms"}),
     "bin-too-long": Case("`--bin 100ms`", options={"bin": "100ms"}),
     "mec": Case("The `mec` scene, 10 s", preset="mec", duration_s=10),
@@ -178,7 +183,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (default: all)")
-    parser.add_argument("--seeds", type=int, help="runs of each case (default: 8 for the target, else 2)")
+    parser.add_argument("--seeds", type=int, help="runs of each case (default: 8 for the target, else 3)")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):

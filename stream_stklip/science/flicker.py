@@ -21,6 +21,7 @@ from stream_stklip.science.speckles import (
 _HALO_PHOTONS = 0.25
 _RARE_DARKNESS = (1.5, 3.0)  # over this range of rarity, it goes from measured to inferred
 _BRIGHTEST_SPECKLE = 4.0  # times the ring's mean; few are brighter
+_SIGNIFICANT = (2.5, 4.5)  # in standard deviations
 _DROWNED = 4.0  # the noise of a measure at which it counts for half
 
 
@@ -79,11 +80,17 @@ class Flicker:
                 )
             measures = np.concatenate([measures, darkness[None]])
 
-        # Light far above any speckle's also drowns the measures in its shot noise; they then count for less.
-        excess = (self.mean - _BRIGHTEST_SPECKLE * profile).clip(0)
-        noise = excess / (2 * halo**2 * np.sqrt(2 * self._speckles.frames))
         usual = np.array([np.median(cells.mean(m)[cells.filled > 0]) for m in measures])[:, None, None]
-        return usual + (measures - usual) / (1 + (noise / _DROWNED) ** 2)
+        return usual + (measures - usual) * self._credence(measures[0] - usual[0], halo, profile)
+
+    def _credence(self, measure: Image, halo: Image, profile: Image) -> Image:
+        """Low where light far above the usual speckle's drowns the measures in its shot noise."""
+        noise_per_count = 1 / (2 * halo**2 * np.sqrt(2 * self._speckles.frames))
+        noise = noise_per_count * (self.mean - _BRIGHTEST_SPECKLE * profile).clip(0)
+        # A speckle that bright shows itself by flicker well above that noise.
+        significance = _around(measure) / np.sqrt(_around((noise_per_count * self.mean) ** 2) / 8)
+        noise *= np.interp(np.nan_to_num(significance), _SIGNIFICANT, (1, 0))
+        return 1 / (1 + (noise / _DROWNED) ** 2)
 
     def _darkness(self, window: int, share: float, halo: Image) -> tuple[Image, Image]:
         """The measure, and its rarity: about one window in exp(rarity) is dark enough to count towards it."""
@@ -98,6 +105,15 @@ class Flicker:
         square = doubled * (_between_rungs(rungs, doubled) - mean)
         rarity = frames * (square - 2 * efficiency * (darkness - mean))
         return darkness * self.gain**3 / (efficiency * frames * halo**2), rarity
+
+
+def _around(image: Image) -> Image:
+    """The mean of the good pixels in each 3 × 3 square."""
+    good = np.isfinite(image)
+    padded = np.pad([np.where(good, image, 0), good], ((0, 0), (1, 1), (1, 1)))
+    rows = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
+    total, count = rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
+    return total / count
 
 
 def _inferred(wanted: Image, known: Image, trusted: NDArray[np.bool_], cells: Cells) -> Image:

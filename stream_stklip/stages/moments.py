@@ -125,7 +125,10 @@ class PixelMoments:
         # A group or window is counted when its last frame is.
         skipped = -first_frame % _GROUP
         whole = slice(skipped, len(rows) - (len(rows) - skipped) % _GROUP)
-        groups = rows[whole].reshape(-1, _GROUP, self._pixels).sum(axis=1, dtype=rows.dtype)
+        members = rows[whole].reshape(-1, _GROUP, self._pixels).swapaxes(0, 1)
+        groups = members[0] + members[1]
+        for member in members[2:]:
+            groups += member
         unbroken = valid[whole].reshape(-1, _GROUP).sum(axis=1) == _GROUP
         first = (history - skipped) // _GROUP
         _count_series(
