@@ -9,13 +9,16 @@ import numpy as np
 from stream_stklip.science.halo import radial_profile
 from stream_stklip.science.photometry import Image, Point, distance_px, snr_map
 
-# The pattern is only an estimate, which leaves tails like those of Student's t with this many degrees.
-FREEDOM = 15.0
 # The noise where no starlight was taken away, as a share of what the ring's usual starlight brings.
 _FLOOR = 0.2
 _SECTOR_DEG = 10.0
 # A source counts for no more than this SNR, and so barely raises the noise in its own direction.
 _CLIP = 3.0
+
+
+def tail_freedom(calibration_gain: float) -> float:
+    """The degrees of the Student's t whose tails the pattern leaves: fewer if speckles are left too."""
+    return float(np.interp(np.nan_to_num(calibration_gain), (2, 11), (8.5, 15)))
 
 
 def noise_pattern(calibrated: Image, mean: Image, center: Point, resolution_px: float) -> Image:

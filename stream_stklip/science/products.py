@@ -8,7 +8,7 @@ from stream_stklip.result import Image, Result
 from stream_stklip.science.contrast import ContrastCurve, Curve, contrast_curve
 from stream_stklip.science.detection import Survey, survey
 from stream_stklip.science.halo import radial_profile
-from stream_stklip.science.noise_pattern import FREEDOM, noise_pattern
+from stream_stklip.science.noise_pattern import noise_pattern, tail_freedom
 from stream_stklip.science.psf import Star, core_flux
 from stream_stklip.science.speckles import Speckles
 from stream_stklip.science.throughput import plan_trials
@@ -38,7 +38,8 @@ def product_images(result: Result) -> dict[str, Image]:
 def search(result: Result, max_fap: float = 0.5) -> Survey:
     """The SNR map and the candidates of the calibrated image."""
     noise = noise_pattern(result.calibrated, result.mean, result.center, result.resolution_px)
-    return survey(result.calibrated, result.center, result.resolution_px, max_fap, noise, FREEDOM)
+    freedom = tail_freedom(result.attrs.get("calibration_gain", 1))
+    return survey(result.calibrated, result.center, result.resolution_px, max_fap, noise, freedom)
 
 
 def speckles_of(result: Result) -> Speckles | None:

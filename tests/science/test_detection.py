@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 from stream_stklip.science.contrast import contrast_curve, threshold_snr
 from stream_stklip.science.detection import survey
-from stream_stklip.science.noise_pattern import FREEDOM, noise_pattern
+from stream_stklip.science.noise_pattern import noise_pattern, tail_freedom
 from stream_stklip.science.photometry import aperture_flux, snr
 from stream_stklip.science.psf import airy_psf, core_flux, place
 
@@ -107,6 +107,7 @@ def test_noise_on_bright_speckles_and_along_the_wind_is_not_taken_for_planets():
         noise = noise_pattern(image, starlight + image, CENTER, RESOLUTION)
         even += bool(secure(image))
         weighted += any(
-            c.secure for c in survey(image, CENTER, RESOLUTION, noise=noise, freedom=FREEDOM).candidates
+            c.secure
+            for c in survey(image, CENTER, RESOLUTION, noise=noise, freedom=tail_freedom(10)).candidates
         )
     assert even >= 4 and weighted == 0
