@@ -119,7 +119,7 @@ class FluxField:
         discs = _shifted_discs(float(diameter_px), steps)
         for j, i in np.ndindex(steps, steps):
             total, covered = (
-                _correlate(layer, discs[j, i]) for layer in (np.where(good, pixels, 0), good * 1.0)
+                _correlate(layer, discs[j, i]) for layer in (np.where(good, pixels, 0), good.astype(float))
             )
             self.fine[j::steps, i::steps] = _filled(total, covered, diameter_px)
 
@@ -139,8 +139,8 @@ def flux_variance(good: NDArray[np.bool_], diameter_px: float) -> tuple[Image, I
     An aperture centred on a pixel takes more pixels whole than one that is not, and so is a little noisier.
     """
     discs = _shifted_discs(float(diameter_px), 4)
-    total = _correlate(good * 1.0, discs[0, 0] ** 2)
-    covered = _correlate(good * 1.0, discs[0, 0])
+    total = _correlate(good.astype(float), discs[0, 0] ** 2)
+    covered = _correlate(good.astype(float), discs[0, 0])
     centred = _filled(_filled(total, covered, diameter_px), covered, diameter_px)
     return centred, centred * np.sum(discs**2) / (16 * np.sum(discs[0, 0] ** 2))
 
