@@ -28,7 +28,7 @@ def variants(resolution_px, planets, reference):
     return {
         "the paper's (`--baseline none`)": {"baseline": "none"},
         "halo baseline, `--no-whiten`": {"whiten": False},
-        "halo baseline, whitened": {"whiten": True},
+        "the default: halo baseline, whitened": {"whiten": True},
         "… with `--modes 50`": {"modes": 50},
         "… with `--zones` at 2, 4, 6, 8 λ/D": {"zones": list(resolution_px * np.array([2, 4, 6, 8]))},
         "… with `--mask` on each planet": {"mask": [(p.x, p.y) for p in planets]},

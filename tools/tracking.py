@@ -1,8 +1,9 @@
 """How much of the batch basis's removed variance does one causal pass remove, once settled?
 
 The batch basis is found here by ARPACK from the frames themselves, with none of the processor's code.
-Both are scored on the last third of the run. With a change of wind half way, the batch basis sees only
-the second half.
+All are scored on the last third of the run. The batch basis has seen those frames, and so fits some of their
+noise; the basis of the frames before them shows what is possible without hindsight. With a change of wind
+after the first third, neither sees that third.
 """
 
 import argparse
@@ -13,16 +14,15 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from mkid_emulator import Emulator, load_scene
 from stream_stklip import Processor, Settings
 
-TURN = {"atmosphere": {"changes": [{"at_s": 9, "wind_turn_deg": 90}]}}
+TURN = {"atmosphere": {"changes": [{"at_s": 20, "wind_turn_deg": 90}]}}
 CASES = {
-    "demo": ("demo", 18, {}, {}),
-    "demo, whitened": ("demo", 18, {}, {"whiten": True}),
-    "demo, 50 modes": ("demo", 18, {}, {"modes": 50}),
-    "demo, L = 10": ("demo", 18, {}, {"lags": 10}),
-    "demo, wind turns": ("demo", 18, TURN, {}),
-    "demo, wind turns, --memory 4s": ("demo", 18, TURN, {"memory": "4s"}),
-    "paper": ("paper", 90, {}, {}),
-    "mec": ("mec", 18, {}, {}),
+    "`demo`, 60 s": ("demo", 60, {}, {}),
+    "`demo`, 18 s": ("demo", 18, {}, {}),
+    "`demo`, 60 s, whitened": ("demo", 60, {}, {"whiten": True}),
+    "`demo`, the wind turns": ("demo", 60, TURN, {}),
+    "the same, `--memory 10s`": ("demo", 60, TURN, {"memory": "10s"}),
+    "`paper`, 240 s": ("paper", 240, {}, {}),
+    "`mec`, 18 s": ("mec", 18, {}, {}),
 }
 
 
@@ -40,7 +40,7 @@ def batch_modes(frames, lags, modes):
 
     size = count * frames.shape[1]
     start = np.random.default_rng(0).standard_normal(size)
-    _, vectors = eigsh(LinearOperator((size, size), multiply, dtype=float), modes, tol=1e-3, v0=start)
+    _, vectors = eigsh(LinearOperator((size, size), multiply, dtype=float), modes, tol=3e-3, v0=start)
     return vectors.reshape(count, -1, modes).astype(np.float32)
 
 
@@ -62,27 +62,29 @@ def share(scene, seed, duration_s, overrides, options):
         np.add.at(frames.reshape(-1), batch.time_us // step_us * good.size + batch.pixel, np.float32(1))
     weights = processor.finish().extras["basis/weights"]
 
-    frames -= frames[total // 2 if overrides else 0 :].mean(axis=0, dtype=float).astype(np.float32)
+    first = total // 3 if overrides else 0
+    frames -= frames[first:].mean(axis=0, dtype=float).astype(np.float32)
     frames *= weights.astype(np.float32)
-    modes = batch_modes(frames[total // 2 if overrides else 0 :], lags, settings.modes)
-    amplitudes = sum(frames[scored - lags + j : total - 2 * lags + j] @ modes[j] for j in range(len(modes)))
     central = frames[scored : total - lags]
     before = np.sum(central**2, dtype=float)
-    batch = before - np.sum((central - amplitudes @ modes[lags].T) ** 2, dtype=float)
-    return batch / before, (before - squares @ weights**2) / before
+
+    def removed_by_basis_of(seen):
+        modes = batch_modes(seen, lags, settings.modes)
+        amplitudes = sum(frames[scored - lags + j : total - 2 * lags + j] @ modes[j] for j in range(len(modes)))
+        return 1 - np.sum((central - amplitudes @ modes[lags].T) ** 2, dtype=float) / before
+
+    causal = 1 - squares @ weights**2 / before
+    return causal, removed_by_basis_of(frames[first:]), removed_by_basis_of(frames[first:scored])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[101])
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES), metavar="CASE")
+    parser.add_argument("--seed", type=int, default=101)
     arguments = parser.parse_args()
-    print("| Scene | Seed | Batch basis removes | One pass removes | Share |\n|---|---|---|---|---|")
-    for name in arguments.cases:
-        scene, duration_s, overrides, options = CASES[name]
-        for seed in arguments.seeds:
-            batch, causal = share(scene, seed, duration_s, overrides, options)
-            print(f"| {name} | {seed} | {batch:.2%} | {causal:.2%} | {causal / batch:.1%} |", flush=True)
+    print("| Scene | One pass removes | Share of the batch basis's | Share without hindsight |\n|---|---|---|---|")
+    for name, (scene, *case) in CASES.items():
+        causal, batch, fair = share(scene, arguments.seed, *case)
+        print(f"| {name} | {causal:.1%} | {causal / batch:.1%} | {causal / fair:.1%} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -30,11 +30,6 @@ class Files:
         paths, beammap = (tuple(map(os.path.abspath, names)) for names in (self.paths, self.beammap))
         return Files(paths, beammap, self.frame_us)
 
-    def sizes(self) -> list[int]:
-        """In bytes; a folder counts as the sum of its files."""
-        groups = (path.iterdir() if path.is_dir() else [path] for path in map(Path, self.paths))
-        return sorted(sum(file.stat().st_size for file in group) for group in groups)
-
 
 @dataclass(frozen=True, eq=False)
 class Stretch:

@@ -8,10 +8,11 @@ file: after changing it, delete `__pycache__`.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
+intrinsic: Any = extending.intrinsic  # untyped: kernels call these without the first argument
 LANES = 64
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from stream_stklip.jit import kernel
 from stream_stklip.science.speckles import DISCOUNTS
+from stream_stklip.stages.intrinsics import prefetch
 
 Sums = NDArray[np.float64]  # [statistic, pixel]
 Flags = NDArray[np.bool_]
@@ -46,6 +47,8 @@ def _add_steps(
         for t in range(first, len(rows)):
             if not valid[t]:
                 continue
+            for i in range(start, stop, 32):
+                prefetch(rows, (t + 4) * rows.shape[1] + i)
             # In place of an invalid row stands the row itself, whose step is zero.
             now = rows[t, start:stop]
             a = rows[t - lags[0] * valid[t - lags[0]], start:stop]

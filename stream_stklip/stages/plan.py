@@ -120,7 +120,7 @@ class Plan:
         dimension = self.sequence * rank
         dense = dimension <= max(1500, 10 * (self.modes + 8))
         solve = 32 * dimension**2 if dense else dimension * (100 * self.modes + 6000)
-        products = 24 * frames * rank + 24 * self.modes * self.pixels + 1000 * self.pixels
+        products = 24 * frames * rank + 24 * self.modes * self.pixels + 2500 * self.pixels
         return ring + subspace + (3 if self.sequence < 10 else 7) * lag_blocks + solve + products
 
     def check_memory(self, held_frames: int) -> None:
