@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from stream_stklip.result import Residuals, Result
     from stream_stklip.runs.replay import replay
     from stream_stklip.settings import Settings
-    from stream_stklip.sinks.result_file import open_result, write_result
-    from stream_stklip.sinks.subscriber import subscribe
-    from stream_stklip.sinks.table_writer import write_table
+    from stream_stklip.sinks.results.result_file import open_result, write_result
+    from stream_stklip.sinks.stream.subscriber import subscribe
+    from stream_stklip.sinks.tables.table_writer import write_table
     from stream_stklip.sources.detect import open_feed, open_recording
 
 __all__ = [
@@ -43,12 +43,12 @@ _HOMES = {
     "StklipError": "errors",
     "open_feed": "sources.detect",
     "open_recording": "sources.detect",
-    "open_result": "sinks.result_file",
+    "open_result": "sinks.results.result_file",
     "plot": "report",
     "replay": "runs.replay",
-    "subscribe": "sinks.subscriber",
-    "write_result": "sinks.result_file",
-    "write_table": "sinks.table_writer",
+    "subscribe": "sinks.stream.subscriber",
+    "write_result": "sinks.results.result_file",
+    "write_table": "sinks.tables.table_writer",
 }
 
 

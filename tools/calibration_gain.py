@@ -19,10 +19,10 @@ import numpy as np
 import stream_stklip
 from mkid_emulator import Emulator, load_scene
 from stream_stklip.batches import Photons
-from stream_stklip.science.photometry import FluxField, ring_noise
-from stream_stklip.science.products import product_images
-from stream_stklip.science.psf import core_flux
-from stream_stklip.science.throughput import plan_trials, recovered
+from stream_stklip.science.measuring.photometry import FluxField, ring_noise
+from stream_stklip.science.measuring.products import product_images
+from stream_stklip.science.measuring.psf import core_flux
+from stream_stklip.science.measuring.throughput import plan_trials, recovered
 from stream_stklip.sources.base import Recording
 from stream_stklip.sources.injection import Injected
 

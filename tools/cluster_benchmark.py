@@ -26,7 +26,7 @@ from make_table import UNIX_START_S, make_table
 
 from stream_stklip import open_result
 from stream_stklip.runs.identity import fingerprint
-from stream_stklip.sinks.table_layout import TABLE, time_keys, write_keys
+from stream_stklip.sinks.tables.table_layout import TABLE, time_keys, write_keys
 from stream_stklip.sources.table.header import read_header
 
 NIGHT_S, NIGHT_WORKERS = 36_000, 100

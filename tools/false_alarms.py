@@ -11,7 +11,7 @@ from scipy import stats
 import stream_stklip
 from mkid_emulator import Emulator, load_scene
 from mkid_emulator.scene_file import parse_override
-from stream_stklip.science.products import search
+from stream_stklip.science.measuring.products import search
 
 FIELD_LEVELS = (0.01, 0.05, 0.1, 0.5)
 POSITION_LEVELS = (1e-2, 1e-3, 1e-4)

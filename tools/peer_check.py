@@ -17,9 +17,9 @@ from vip_hci.var import frame_center
 
 import stream_stklip
 from mkid_emulator import Emulator, load_scene
-from stream_stklip.science import photometry
-from stream_stklip.science.contrast import contrast_curve, threshold_snr
-from stream_stklip.science.psf import core_flux
+from stream_stklip.science.measuring import photometry
+from stream_stklip.science.measuring.contrast import contrast_curve, threshold_snr
+from stream_stklip.science.measuring.psf import core_flux
 
 RESOLUTION_PX = 4.0
 

@@ -70,7 +70,9 @@ def share(scene, seed, duration_s, overrides, options):
 
     def removed_by_basis_of(seen):
         modes = batch_modes(seen, lags, settings.modes)
-        amplitudes = sum(frames[scored - lags + j : total - 2 * lags + j] @ modes[j] for j in range(len(modes)))
+        amplitudes = sum(
+            frames[scored - lags + j : total - 2 * lags + j] @ modes[j] for j in range(len(modes))
+        )
         return 1 - np.sum((central - amplitudes @ modes[lags].T) ** 2, dtype=float) / before
 
     causal = 1 - squares @ weights**2 / before
@@ -81,7 +83,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=101)
     arguments = parser.parse_args()
-    print("| Scene | One pass removes | Share of the batch basis's | Share without hindsight |\n|---|---|---|---|")
+    print(
+        "| Scene | One pass removes | Share of the batch basis's | Share without hindsight |\n|---|---|---|---|"
+    )
     for name, (scene, *case) in CASES.items():
         causal, batch, fair = share(scene, arguments.seed, *case)
         print(f"| {name} | {causal:.1%} | {causal / batch:.1%} | {causal / fair:.1%} |", flush=True)

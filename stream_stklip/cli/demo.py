@@ -80,8 +80,8 @@ def _emulator(scene: str, seed: int, duration: str, stop: threading.Event) -> It
 
 
 def _best_candidate(result: Result) -> str:
-    from stream_stklip.science.photometry import snr
-    from stream_stklip.science.products import search
+    from stream_stklip.science.measuring.photometry import snr
+    from stream_stklip.science.measuring.products import search
 
     best = next((candidate for candidate in search(result).candidates if candidate.secure), None)
     if best is None:

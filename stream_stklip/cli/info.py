@@ -75,7 +75,7 @@ def _recording_facts(inputs: list[str], kind: str, beammap: list[str] | None) ->
 
 
 def _result_facts(path: str, everything: bool) -> Facts:
-    from stream_stklip.sinks.result_file import open_result
+    from stream_stklip.sinks.results.result_file import open_result
 
     result = open_result(path)
     attrs = result.attrs

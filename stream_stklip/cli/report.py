@@ -41,8 +41,8 @@ def run(args: argparse.Namespace) -> None:
     from stream_stklip.report.folder import PAGE, check_folder, write_report
     from stream_stklip.report.tables import candidate_table, limit_table, text_table, verdict
     from stream_stklip.runs.throughput_file import json_text, read_throughput
-    from stream_stklip.science.psf import Star
-    from stream_stklip.sinks.result_file import open_result
+    from stream_stklip.science.measuring.psf import Star
+    from stream_stklip.sinks.results.result_file import open_result
 
     if not 0 < args.max_fap <= 1:
         raise StklipError(f"--max-fap: expected a probability above 0 and at most 1, not {args.max_fap:g}")

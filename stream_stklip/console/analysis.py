@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from stream_stklip.result import Image, Result
-from stream_stklip.science.contrast import contrast_curve
-from stream_stklip.science.detection import survey
-from stream_stklip.science.photometry import snr_map
-from stream_stklip.science.products import search, star_flux
-from stream_stklip.science.psf import Star
-from stream_stklip.sinks.result_parts import frame_pieces
+from stream_stklip.science.measuring.contrast import contrast_curve
+from stream_stklip.science.measuring.detection import survey
+from stream_stklip.science.measuring.photometry import snr_map
+from stream_stklip.science.measuring.products import search, star_flux
+from stream_stklip.science.measuring.psf import Star
+from stream_stklip.sinks.results.result_parts import frame_pieces
 
 StarOptions = dict[str, Any]  # the keywords of `Star.of`
 

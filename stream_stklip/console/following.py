@@ -10,9 +10,9 @@ from stream_stklip.console.analysis import StarOptions, warm_up
 from stream_stklip.console.watch import Watch
 from stream_stklip.errors import StklipError
 from stream_stklip.result import Health, Result
-from stream_stklip.sinks.published import Glance
-from stream_stklip.sinks.result_file import open_result
-from stream_stklip.sinks.subscriber import Subscriber
+from stream_stklip.sinks.results.result_file import open_result
+from stream_stklip.sinks.stream.published import Glance
+from stream_stklip.sinks.stream.subscriber import Subscriber
 from stream_stklip.sources.keys import Keys
 
 _log = logging.getLogger(__name__)

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from stream_stklip.console.analysis import StarOptions, analyse, exposure_s, saved_frame_snr
 from stream_stklip.console.history import LightCurve, Snapshots
 from stream_stklip.result import Health, Result
-from stream_stklip.sinks.published import Glance, encode
-from stream_stklip.sinks.publisher import LIGHT_CURVE_TAIL
-from stream_stklip.sinks.result_parts import plain
+from stream_stklip.sinks.results.result_parts import plain
+from stream_stklip.sinks.stream.published import Glance, encode
+from stream_stklip.sinks.stream.publisher import LIGHT_CURVE_TAIL
 
 _SNAPSHOTS = 240
 _SNR_HISTORY_BYTES = 32 << 20

@@ -3,18 +3,18 @@
 import numpy as np
 
 from stream_stklip.result import Image, Result
-from stream_stklip.science.calibration import calibrate
+from stream_stklip.science.calibrating.calibration import calibrate
 from stream_stklip.science.halo import radial_profile
-from stream_stklip.science.products import LABELS, speckles_of, trial_planets
-from stream_stklip.science.psf import Star
-from stream_stklip.science.throughput import (
+from stream_stklip.science.measuring.products import LABELS, speckles_of, trial_planets
+from stream_stklip.science.measuring.psf import Star
+from stream_stklip.science.measuring.throughput import (
     Throughput,
     mean_and_error,
     planet_light,
     recovered,
     usual_separations_px,
 )
-from stream_stklip.stages.basis import static_response
+from stream_stklip.stages.modes.basis import static_response
 
 _ANGLES = 4
 

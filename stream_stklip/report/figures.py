@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from stream_stklip.report import panels
 from stream_stklip.report.findings import Findings
 from stream_stklip.result import Result
-from stream_stklip.science.products import LABELS, search
+from stream_stklip.science.measuring.products import LABELS, search
 from stream_stklip.sinks.atomic import atomic_path
 
 _NIGHT = "#0d1117"

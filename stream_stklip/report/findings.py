@@ -5,11 +5,11 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from stream_stklip.result import Result
-from stream_stklip.science.contrast import ContrastCurve
-from stream_stklip.science.detection import Candidate, Survey
-from stream_stklip.science.products import limits, search
-from stream_stklip.science.psf import Star, core_flux
-from stream_stklip.science.throughput import Throughput
+from stream_stklip.science.measuring.contrast import ContrastCurve
+from stream_stklip.science.measuring.detection import Candidate, Survey
+from stream_stklip.science.measuring.products import limits, search
+from stream_stklip.science.measuring.psf import Star, core_flux
+from stream_stklip.science.measuring.throughput import Throughput
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from scipy.ndimage import gaussian_filter
 
 from stream_stklip.report.findings import Findings
 from stream_stklip.result import Image, Result
-from stream_stklip.science.detection import Survey
 from stream_stklip.science.halo import radial_profile
-from stream_stklip.science.products import LABELS, product_images, speckles_of
+from stream_stklip.science.measuring.detection import Survey
+from stream_stklip.science.measuring.products import LABELS, product_images, speckles_of
 
 SMOOTHING_NOTE = "Images are smoothed by half a λ/D; grey dots and patches are bad pixels; + is the star."
 _BAD = "#7d8794"

@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 
 from stream_stklip.report.findings import Findings
-from stream_stklip.science.contrast import ContrastCurve
-from stream_stklip.science.detection import SECURE_FAP
-from stream_stklip.science.products import LABELS
-from stream_stklip.science.throughput import USUAL_SEPARATIONS
+from stream_stklip.science.measuring.contrast import ContrastCurve
+from stream_stklip.science.measuring.detection import SECURE_FAP
+from stream_stklip.science.measuring.products import LABELS
+from stream_stklip.science.measuring.throughput import USUAL_SEPARATIONS
 
 # Heading, key in `Findings.candidates`, format.
 _CANDIDATE_COLUMNS = (

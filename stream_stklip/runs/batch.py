@@ -17,7 +17,7 @@ from stream_stklip.runs.identity import data_files, inputs_id, run_id
 from stream_stklip.runs.options import ReplayOptions
 from stream_stklip.runs.replay import Replay
 from stream_stklip.settings import Settings
-from stream_stklip.sinks.result_file import open_result
+from stream_stklip.sinks.results.result_file import open_result
 from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sources.detect import detect
 

@@ -13,7 +13,7 @@ from stream_stklip.runs.options import DEFAULT_CHECKPOINT_EVERY_US, RunOptions
 from stream_stklip.settings import Settings
 from stream_stklip.sinks.atomic import check_writable, remove_leftovers
 from stream_stklip.sinks.checkpoint import read_checkpoint, write_checkpoint
-from stream_stklip.sinks.frame_store import FrameStore
+from stream_stklip.sinks.results.frame_store import FrameStore
 from stream_stklip.stages.state import State
 
 _log = logging.getLogger(__name__)

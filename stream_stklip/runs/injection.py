@@ -15,10 +15,15 @@ from stream_stklip.result import Image, Result
 from stream_stklip.runs.options import ReplayOptions
 from stream_stklip.runs.replay import Replay
 from stream_stklip.runs.throughput_file import FORMAT, FORMAT_VERSION, RUN_KEYS
-from stream_stklip.science.contrast import ContrastCurve, Curve
-from stream_stklip.science.products import LABELS, limits, product_images, search, trial_planets
-from stream_stklip.science.psf import Star
-from stream_stklip.science.throughput import mean_and_error, planet_light, recovered, usual_separations_px
+from stream_stklip.science.measuring.contrast import ContrastCurve, Curve
+from stream_stklip.science.measuring.products import LABELS, limits, product_images, search, trial_planets
+from stream_stklip.science.measuring.psf import Star
+from stream_stklip.science.measuring.throughput import (
+    mean_and_error,
+    planet_light,
+    recovered,
+    usual_separations_px,
+)
 from stream_stklip.settings import Settings
 from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sources.base import Recording

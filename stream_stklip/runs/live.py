@@ -24,15 +24,15 @@ from stream_stklip.runs.threads import BackgroundRefresher, thread_budget
 from stream_stklip.runs.warm_up import warm_up
 from stream_stklip.settings import DEFAULT_BIN_US, Settings
 from stream_stklip.sinks.atomic import check_writable
-from stream_stklip.sinks.result_file import open_result
+from stream_stklip.sinks.results.result_file import open_result
 from stream_stklip.sources.detect import open_feed
 from stream_stklip.sources.keys import Keys
+from stream_stklip.stages.modes.reference import reference_basis
 from stream_stklip.stages.pipeline import Pipeline
 from stream_stklip.stages.plan import Plan
-from stream_stklip.stages.reference import reference_basis
 
 if TYPE_CHECKING:
-    from stream_stklip.sinks.table_recorder import TableRecorder
+    from stream_stklip.sinks.tables.table_recorder import TableRecorder
 
 _log = logging.getLogger(__name__)
 _SILENT_S = 2.0
@@ -123,7 +123,7 @@ class Live:
         self._arrived_us = batch.watermark_us
         if self.options.record:
             if self._recorder is None:
-                from stream_stklip.sinks.table_recorder import TableRecorder
+                from stream_stklip.sinks.tables.table_recorder import TableRecorder
 
                 self._recorder = TableRecorder(
                     self.options.record, self.feed.observation, self.options.overwrite, bin_us=self._bin_us

@@ -13,11 +13,11 @@ from stream_stklip.result import Health, Residuals, Result
 from stream_stklip.runs.checkpoints import Checkpoints
 from stream_stklip.runs.options import RunOptions
 from stream_stklip.sinks.atomic import check_writable, remove_leftovers
-from stream_stklip.sinks.frame_store import FrameStore
-from stream_stklip.sinks.result_file import is_result, open_result, write_result
+from stream_stklip.sinks.results.frame_store import FrameStore
+from stream_stklip.sinks.results.result_file import is_result, open_result, write_result
 from stream_stklip.stages.findings import Findings
 from stream_stklip.stages.pipeline import Pipeline
-from stream_stklip.stages.projector import ResidualSink
+from stream_stklip.stages.residuals.projector import ResidualSink
 
 if TYPE_CHECKING:
     from stream_stklip.sources.keys import Keys
@@ -56,7 +56,7 @@ class Outputs:
             raise StklipError("saving frames with a checkpoint needs an output file")
         self.publisher = None
         if options.publish:
-            from stream_stklip.sinks.publisher import Publisher
+            from stream_stklip.sinks.stream.publisher import Publisher
 
             self.publisher = Publisher(options.publish, keys)
         self._pool = ThreadPoolExecutor(1, "result")

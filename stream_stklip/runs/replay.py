@@ -19,14 +19,14 @@ from stream_stklip.runs.stretches import Files, Stretch, plan_stretches
 from stream_stklip.runs.threads import BackgroundRefresher, read_ahead, thread_budget
 from stream_stklip.runs.two_pass import ThisProcess, TwoPass, Workers
 from stream_stklip.settings import Settings
-from stream_stklip.sinks.result_file import open_result
-from stream_stklip.sinks.result_parts import from_parts, to_parts
+from stream_stklip.sinks.results.result_file import open_result
+from stream_stklip.sinks.results.result_parts import from_parts, to_parts
 from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sources.base import Recording
-from stream_stklip.stages.basis import Basis
+from stream_stklip.stages.modes.basis import Basis
+from stream_stklip.stages.modes.reference import reference_basis
 from stream_stklip.stages.mosaic import add_pointing, mosaic_result
 from stream_stklip.stages.pipeline import Pipeline
-from stream_stklip.stages.reference import reference_basis
 from stream_stklip.stages.state import State
 
 if TYPE_CHECKING:

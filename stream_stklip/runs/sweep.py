@@ -22,17 +22,18 @@ from stream_stklip.runs.stretches import Files, Stretch, plan_stretches
 from stream_stklip.runs.sweep_options import RUN_NAMES, UNUSED_SETTINGS, Grid
 from stream_stklip.runs.sweep_result import Sweep, as_table, check_output, write_sweep
 from stream_stklip.runs.two_pass import ThisProcess, TwoPass, Workers
-from stream_stklip.science.photometry import Image, Point
-from stream_stklip.science.psf import Star, core_flux
-from stream_stklip.science.scoring import TEST_PLANETS, Scorer
+from stream_stklip.science.measuring.photometry import Image, Point
+from stream_stklip.science.measuring.psf import Star, core_flux
+from stream_stklip.science.measuring.scoring import TEST_PLANETS, Scorer
+from stream_stklip.science.measuring.throughput import USUAL_SEPARATIONS
 from stream_stklip.science.star import estimate_center, estimate_resolution
-from stream_stklip.science.throughput import USUAL_SEPARATIONS
 from stream_stklip.settings import Settings
 from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sources.base import Recording
-from stream_stklip.stages import eigenbasis, grid
-from stream_stklip.stages.basis import Basis
+from stream_stklip.stages.modes import eigenbasis
+from stream_stklip.stages.modes.basis import Basis
 from stream_stklip.stages.plan import FALLBACK_RESOLUTION_PX, Plan
+from stream_stklip.stages.shards import grid
 from stream_stklip.stages.state import State
 from stream_stklip.version import __version__
 

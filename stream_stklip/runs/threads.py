@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from stream_stklip.stages.basis import Basis
+from stream_stklip.stages.modes.basis import Basis
 from stream_stklip.stages.pipeline import Refresher
 
 _Item = TypeVar("_Item")

@@ -10,8 +10,8 @@ import numpy as np
 
 from stream_stklip.errors import StklipError
 from stream_stklip.result import Result
-from stream_stklip.science.products import LABELS
-from stream_stklip.science.throughput import Throughput
+from stream_stklip.science.measuring.products import LABELS
+from stream_stklip.science.measuring.throughput import Throughput
 from stream_stklip.text import read_text
 
 FORMAT, FORMAT_VERSION = "stream-stklip throughput", 1

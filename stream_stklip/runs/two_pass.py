@@ -13,18 +13,19 @@ from stream_stklip.runs.stretches import Stretch
 from stream_stklip.runs.threads import read_ahead
 from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sources.base import Recording
-from stream_stklip.stages import eigenbasis, passes
-from stream_stklip.stages.averages import Averages
-from stream_stklip.stages.basis import Basis
-from stream_stklip.stages.covariance import LagSums
 from stream_stklip.stages.findings import Findings, frame_counters
-from stream_stklip.stages.moments import PixelMoments
-from stream_stklip.stages.passes import Shard
-from stream_stklip.stages.pilot import Zones
+from stream_stklip.stages.modes import eigenbasis
+from stream_stklip.stages.modes.basis import Basis
 from stream_stklip.stages.plan import Plan
-from stream_stklip.stages.projector import ResidualSink
-from stream_stklip.stages.seams import hot_at_start
+from stream_stklip.stages.residuals.averages import Averages
+from stream_stklip.stages.residuals.projector import ResidualSink
+from stream_stklip.stages.shards import passes
+from stream_stklip.stages.shards.passes import Shard
+from stream_stklip.stages.shards.pilot import Zones
+from stream_stklip.stages.shards.seams import hot_at_start
 from stream_stklip.stages.state import State
+from stream_stklip.stages.statistics.covariance import LagSums
+from stream_stklip.stages.statistics.moments import PixelMoments
 
 Pass = Callable[..., State]
 Found = TypeVar("Found")

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_stklip.science.calibrating.speckles import Image, Speckles
 from stream_stklip.science.halo import radial_profile, radius_px
-from stream_stklip.science.speckles import Image, Speckles
 
 _MIN_SIDE_PX = 8
 # A larger image is binned before its centre is sought.

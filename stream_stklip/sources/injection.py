@@ -12,7 +12,7 @@ from stream_stklip.batches import Batch, Frames, Photons
 from stream_stklip.errors import StklipError
 from stream_stklip.jit import kernel
 from stream_stklip.observation import Companion
-from stream_stklip.science.psf import place
+from stream_stklip.science.measuring.psf import place
 from stream_stklip.sources.base import Recording
 
 MAX_INJECTED_CPS = 50e6

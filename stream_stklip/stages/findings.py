@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from stream_stklip.books import FrameState
 from stream_stklip.result import FORMAT_VERSION, Result
-from stream_stklip.science.calibration import calibrate
+from stream_stklip.science.calibrating.calibration import calibrate
 from stream_stklip.science.star import estimate_center, estimate_resolution
-from stream_stklip.stages.averages import KLIP, RAW, RESIDUAL, Averages
-from stream_stklip.stages.basis import Basis
-from stream_stklip.stages.eigenbasis import array_middle
-from stream_stklip.stages.moments import PixelMoments
+from stream_stklip.stages.modes.basis import Basis
+from stream_stklip.stages.modes.eigenbasis import array_middle
 from stream_stklip.stages.plan import FALLBACK_RESOLUTION_PX, Plan
+from stream_stklip.stages.residuals.averages import KLIP, RAW, RESIDUAL, Averages
+from stream_stklip.stages.statistics.moments import PixelMoments
 from stream_stklip.version import __version__
 
 

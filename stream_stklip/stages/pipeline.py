@@ -6,15 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_stklip.batches import Batch
-from stream_stklip.stages.averages import RESIDUAL, FieldTurn
-from stream_stklip.stages.basis import Basis
 from stream_stklip.stages.findings import Findings, frame_counters
-from stream_stklip.stages.intake import Intake, Span
-from stream_stklip.stages.learner import Epoch, Learner
-from stream_stklip.stages.moments import PixelMoments
+from stream_stklip.stages.frames.intake import Intake, Span
+from stream_stklip.stages.modes.basis import Basis
+from stream_stklip.stages.modes.learner import Epoch, Learner
 from stream_stklip.stages.plan import Plan
-from stream_stklip.stages.projector import Projector, ResidualSink
+from stream_stklip.stages.residuals.averages import RESIDUAL, FieldTurn
+from stream_stklip.stages.residuals.projector import Projector, ResidualSink
 from stream_stklip.stages.state import State
+from stream_stklip.stages.statistics.moments import PixelMoments
 
 
 class Refresher:

@@ -10,7 +10,7 @@ from stream_stklip.errors import StklipError
 from stream_stklip.observation import Observation
 from stream_stklip.science.halo import radius_px
 from stream_stklip.settings import DEFAULT_BIN_US, DEFAULT_MODES, Settings
-from stream_stklip.stages.moments import PixelMoments
+from stream_stklip.stages.statistics.moments import PixelMoments
 from stream_stklip.units import format_duration
 
 FALLBACK_RESOLUTION_PX = 3.0

@@ -10,7 +10,7 @@ from mkid_emulator.readouts.gen2 import write_gen2
 from stream_stklip import open_result, replay, write_result
 from stream_stklip.cli.main import main
 from stream_stklip.runs.batch import Job
-from stream_stklip.sinks.table_writer import write_table
+from stream_stklip.sinks.tables.table_writer import write_table
 
 
 def observe(seed=0, **facts):

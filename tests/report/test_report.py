@@ -14,8 +14,8 @@ from support.planet_scenes import CONTRAST, small_scene
 import stream_stklip
 from stream_stklip import report
 from stream_stklip.cli.main import main
-from stream_stklip.science.products import limits, search
-from stream_stklip.science.psf import Star, airy_psf, place
+from stream_stklip.science.measuring.products import limits, search
+from stream_stklip.science.measuring.psf import Star, airy_psf, place
 from stream_stklip.sources.psf_file import read_psf
 
 matplotlib.use("agg")

@@ -15,9 +15,9 @@ from stream_stklip.observation import Observation
 from stream_stklip.report.estimate import estimate_throughput
 from stream_stklip.runs.injection import InjectionOptions, measure_throughput
 from stream_stklip.runs.options import ReplayOptions
-from stream_stklip.science.products import LABELS
+from stream_stklip.science.measuring.products import LABELS
 from stream_stklip.settings import Settings
-from stream_stklip.sinks.table_writer import write_table
+from stream_stklip.sinks.tables.table_writer import write_table
 from stream_stklip.sources.detect import open_recording
 
 ASKED = InjectionOptions.of(separations="3,5", angles=2)

@@ -15,10 +15,10 @@ from stream_stklip.errors import StklipError
 from stream_stklip.observation import Observation
 from stream_stklip.runs.sweep import sweep
 from stream_stklip.runs.sweep_options import Grid
-from stream_stklip.science.photometry import aperture_flux, ring_positions
-from stream_stklip.science.psf import airy_psf, core_flux, place
-from stream_stklip.science.scoring import TEST_PLANETS
-from stream_stklip.science.throughput import plan_trials
+from stream_stklip.science.measuring.photometry import aperture_flux, ring_positions
+from stream_stklip.science.measuring.psf import airy_psf, core_flux, place
+from stream_stklip.science.measuring.scoring import TEST_PLANETS
+from stream_stklip.science.measuring.throughput import plan_trials
 
 GOOD = np.random.default_rng(5).random((10, 12)) > 0.1
 CENTER, RESOLUTION, SIDE = (15.5, 15.5), 2.5, 32

@@ -13,7 +13,7 @@ from stream_stklip import replay
 from stream_stklip.books import COUNTERS, FrameState
 from stream_stklip.observation import Observation
 from stream_stklip.runs.two_pass import ThisProcess
-from stream_stklip.sinks.table_writer import write_table
+from stream_stklip.sinks.tables.table_writer import write_table
 from stream_stklip.sky import Sky
 
 SHAPE = 10, 12

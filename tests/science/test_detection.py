@@ -3,11 +3,11 @@ import pytest
 from scipy import stats
 from scipy.ndimage import gaussian_filter
 
-from stream_stklip.science.contrast import contrast_curve, threshold_snr
-from stream_stklip.science.detection import survey
-from stream_stklip.science.noise_pattern import noise_pattern, tail_freedom
-from stream_stklip.science.photometry import aperture_flux, snr
-from stream_stklip.science.psf import airy_psf, core_flux, place
+from stream_stklip.science.measuring.contrast import contrast_curve, threshold_snr
+from stream_stklip.science.measuring.detection import survey
+from stream_stklip.science.measuring.noise_pattern import noise_pattern, tail_freedom
+from stream_stklip.science.measuring.photometry import aperture_flux, snr
+from stream_stklip.science.measuring.psf import airy_psf, core_flux, place
 
 CENTER, RESOLUTION = (31.5, 31.5), 3.0
 PSF = airy_psf(RESOLUTION) / core_flux(airy_psf(RESOLUTION), RESOLUTION)

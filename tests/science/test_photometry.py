@@ -2,8 +2,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stream_stklip.science.photometry import FluxField, aperture_flux, ring_noise, ring_test, snr, snr_map
-from stream_stklip.science.psf import airy_psf, core_flux, place
+from stream_stklip.science.measuring.photometry import (
+    FluxField,
+    aperture_flux,
+    ring_noise,
+    ring_test,
+    snr,
+    snr_map,
+)
+from stream_stklip.science.measuring.psf import airy_psf, core_flux, place
 
 CENTER = (31.5, 29.5)
 

@@ -5,7 +5,7 @@ import pytest
 from support.speckle_fields import CENTER, photons, speckles_from, star
 
 from stream_stklip.science.halo import radius_px
-from stream_stklip.science.psf import airy_psf, place
+from stream_stklip.science.measuring.psf import airy_psf, place
 from stream_stklip.science.star import estimate_center, estimate_resolution
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

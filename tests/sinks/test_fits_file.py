@@ -11,7 +11,7 @@ from support.results import BAD_PIXEL, SUBARU, made_up_result
 
 from mkid_emulator import Emulator, load_scene
 from stream_stklip import replay
-from stream_stklip.sinks.result_file import write_result
+from stream_stklip.sinks.results.result_file import write_result
 from stream_stklip.sky import Sky
 
 pytestmark = pytest.mark.filterwarnings("error::astropy.io.fits.verify.VerifyWarning")

@@ -9,13 +9,13 @@ from support.processes import started, wait_until
 from support.results import made_up_frames
 
 from stream_stklip.errors import StklipError
-from stream_stklip.sinks.frame_store import FrameStore, frames_path
+from stream_stklip.sinks.results.frame_store import FrameStore, frames_path
 
 SHAPE = (6, 9)
 FOR_EVER = """
 import sys, time
 from support.results import made_up_frames
-from stream_stklip.sinks.frame_store import FrameStore
+from stream_stklip.sinks.results.frame_store import FrameStore
 store = FrameStore(sys.argv[1], (6, 9))
 while len(store) < 1e6:
     store.append(made_up_frames(len(store), 3, (6, 9)))

@@ -12,10 +12,10 @@ from support.results import made_up_frames, made_up_result
 
 from stream_stklip.errors import StklipError
 from stream_stklip.result import Health
-from stream_stklip.sinks import outbox, published
 from stream_stklip.sinks.key_files import make_key_files
-from stream_stklip.sinks.publisher import LIGHT_CURVE_TAIL, QUEUED_PIECES, Publisher
-from stream_stklip.sinks.subscriber import Subscriber, subscribe
+from stream_stklip.sinks.stream import outbox, published
+from stream_stklip.sinks.stream.publisher import LIGHT_CURVE_TAIL, QUEUED_PIECES, Publisher
+from stream_stklip.sinks.stream.subscriber import Subscriber, subscribe
 from stream_stklip.sources.keys import Keys
 from stream_stklip.sources.sockets import bind, connect
 

@@ -10,9 +10,9 @@ from astropy.io import fits
 from support.results import made_up_frames, made_up_result
 
 from stream_stklip.errors import StklipError
-from stream_stklip.sinks.frame_store import FrameStore, frames_path
-from stream_stklip.sinks.result_file import is_result, open_result, write_result
-from stream_stklip.sinks.result_parts import IMAGES, SERIES
+from stream_stklip.sinks.results.frame_store import FrameStore, frames_path
+from stream_stklip.sinks.results.result_file import is_result, open_result, write_result
+from stream_stklip.sinks.results.result_parts import IMAGES, SERIES
 
 SHAPE = (40, 44)
 
@@ -75,7 +75,7 @@ def test_plain_h5py_finds_the_promised_names(tmp_path):
 
 def test_writing_hdf5_does_not_import_astropy(tmp_path):
     code = (
-        "import sys; from stream_stklip.sinks import result_file, hdf5_file, publisher;"
+        "import sys; import stream_stklip.sinks.results.result_file, stream_stklip.sinks.stream.publisher;"
         "sys.exit('astropy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

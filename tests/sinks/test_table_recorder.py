@@ -12,10 +12,10 @@ from support.tables import OBSERVATION, START_S, gathered, random_photons, read_
 
 from stream_stklip.batches import Photons
 from stream_stklip.errors import StklipError
-from stream_stklip.sinks import table_recorder
-from stream_stklip.sinks.growing_table import GrowingTable
-from stream_stklip.sinks.table_layout import to_rows
-from stream_stklip.sinks.table_writer import TableRecorder
+from stream_stklip.sinks.tables import table_recorder
+from stream_stklip.sinks.tables.growing_table import GrowingTable
+from stream_stklip.sinks.tables.table_layout import to_rows
+from stream_stklip.sinks.tables.table_writer import TableRecorder
 from stream_stklip.sources.detect import open_recording
 
 SOURCE = PhotonList(OBSERVATION, replace(random_photons(), gaps_us=((100, 900_000), (1_500_000, 1_500_001))))
@@ -24,7 +24,7 @@ import resource, sys, time
 import numpy as np
 from stream_stklip.batches import Photons
 from stream_stklip.observation import Observation
-from stream_stklip.sinks.table_writer import TableRecorder
+from stream_stklip.sinks.tables.table_writer import TableRecorder
 recorder = TableRecorder(sys.argv[1], Observation(np.ones((4, 4), bool), 0))
 resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[2]),) * 2)
 now = 0

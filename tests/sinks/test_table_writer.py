@@ -13,8 +13,8 @@ from support.tables import OBSERVATION, START_S, gathered, mutations, random_pho
 
 from stream_stklip.errors import StklipError
 from stream_stklip.observation import Observation
-from stream_stklip.sinks import table_writer
-from stream_stklip.sinks.table_writer import write_table
+from stream_stklip.sinks.tables import table_writer
+from stream_stklip.sinks.tables.table_writer import write_table
 from stream_stklip.sources.detect import open_recording
 from stream_stklip.sources.table import spill
 
@@ -102,7 +102,7 @@ def test_a_full_disk_leaves_nothing(tmp_path):
     write_table(SOURCE, tmp_path / "in.h5")
     script = f"""
 import resource, sys
-from stream_stklip.sinks.table_writer import write_table
+from stream_stklip.sinks.tables.table_writer import write_table
 from stream_stklip.sources.detect import open_recording
 table = open_recording(sys.argv[1])
 list(table.read())

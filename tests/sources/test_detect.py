@@ -9,7 +9,7 @@ from support.tables import random_rows, save_table
 
 from stream_stklip.errors import StklipError
 from stream_stklip.sinks.checkpoint import write_checkpoint
-from stream_stklip.sinks.result_file import write_result
+from stream_stklip.sinks.results.result_file import write_result
 from stream_stklip.sources.detect import detect, open_feed, open_recording
 
 

@@ -9,7 +9,7 @@ from support.recordings_in_memory import FrameList, PhotonList, steady_photons
 
 from stream_stklip.errors import StklipError
 from stream_stklip.observation import Companion, Observation
-from stream_stklip.science.psf import airy_psf
+from stream_stklip.science.measuring.psf import airy_psf
 from stream_stklip.sky import Sky
 from stream_stklip.sources.injection import Injected
 

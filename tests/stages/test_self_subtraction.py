@@ -6,8 +6,8 @@ from support.recordings_in_memory import FrameList
 from mkid_emulator import Emulator, load_scene
 from stream_stklip import StklipError, replay
 from stream_stklip.observation import Observation
-from stream_stklip.science.photometry import aperture_flux
-from stream_stklip.stages.basis import static_response
+from stream_stklip.science.measuring.photometry import aperture_flux
+from stream_stklip.stages.modes.basis import static_response
 
 SHAPE = (14, 16)
 Y, X = np.indices(SHAPE)

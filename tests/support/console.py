@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 from stream_stklip.books import COUNTERS
 from stream_stklip.console.server import listen, page_url, serving
 from stream_stklip.result import Health
-from stream_stklip.sinks.publisher import Publisher
+from stream_stklip.sinks.stream.publisher import Publisher
 from support.processes import PATIENCE_S, wait_until
 
 RUNNING = Health(

@@ -19,8 +19,8 @@ from mkid_emulator.optics import Imager, pupil_coordinates
 from mkid_emulator.readouts.cubes import write_cube
 from stream_stklip import replay
 from stream_stklip.observation import Truth
-from stream_stklip.science.photometry import aperture_flux
-from stream_stklip.science.scoring import companion_figures
+from stream_stklip.science.measuring.photometry import aperture_flux
+from stream_stklip.science.measuring.scoring import companion_figures
 
 Array = NDArray[np.float64]
 

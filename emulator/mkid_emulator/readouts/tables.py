@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from stream_stklip.errors import unknown_name
 from stream_stklip.sinks.atomic import atomic_path, check_writable
 from stream_stklip.sinks.new_hdf5 import append_rows, new_hdf5
-from stream_stklip.sinks.table_layout import ROW, TABLE, res_ids, write_header, write_keys
-from stream_stklip.sinks.table_writer import (
+from stream_stklip.sinks.tables.table_layout import ROW, TABLE, res_ids, write_header, write_keys
+from stream_stklip.sinks.tables.table_writer import (
     Progress,
     TableRows,
     new_table,

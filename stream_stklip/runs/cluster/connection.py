@@ -83,7 +83,7 @@ def connect(
 ) -> Iterator[Cluster]:
     """The cluster at the address `scheduler`, or a local one of `workers` processes with a thread each."""
     if not (find_spec("dask") and find_spec("distributed")):
-        raise StklipError("--scheduler and --workers need Dask: in the source folder, pip install '.[cluster]'")
+        raise StklipError("--scheduler and --workers need the cluster extra: pip install '.[cluster]'")
     with ExitStack() as stack:
         local = None
         if not scheduler:

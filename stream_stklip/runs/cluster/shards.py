@@ -19,9 +19,9 @@ from stream_stklip.runs.two_pass import Found, Look, Pass, ThisProcess
 from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sources.base import Recording
 from stream_stklip.sources.joined import Joined
-from stream_stklip.stages import passes
-from stream_stklip.stages.passes import Shard
-from stream_stklip.stages.projector import ResidualSink
+from stream_stklip.stages.residuals.projector import ResidualSink
+from stream_stklip.stages.shards import passes
+from stream_stklip.stages.shards.passes import Shard
 from stream_stklip.stages.state import State
 
 # A shorter shard spends much of its time on its lead-in; a longer one is a lot to do again.

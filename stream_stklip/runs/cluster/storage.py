@@ -17,7 +17,7 @@ from stream_stklip.errors import StklipError
 from stream_stklip.result import Residuals
 from stream_stklip.runs.identity import data_files
 from stream_stklip.runs.options import ReplayOptions
-from stream_stklip.stages.projector import ResidualSink
+from stream_stklip.stages.residuals.projector import ResidualSink
 
 
 def for_a_worker(options: ReplayOptions) -> ReplayOptions:

@@ -1,0 +1,1 @@
+"""From each pixel's flicker to the calibrated image."""

@@ -1,0 +1,1 @@
+"""Photometry, detection, contrast and throughput."""

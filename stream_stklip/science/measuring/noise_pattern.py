@@ -1,0 +1,60 @@
+"""How the calibrated image's noise varies round a ring, which Student's test would take to be even.
+
+It is several times higher on bright speckles, and along the wind, where speckles live longest. The constants
+were chosen on planet-free simulations; `tools/false_alarms.py` checks them on others.
+"""
+
+import numpy as np
+
+from stream_stklip.science.halo import radial_profile
+from stream_stklip.science.measuring.photometry import Image, Point, distance_px, snr_map
+
+# The noise where no starlight was taken away, as a share of what the ring's usual starlight brings.
+_FLOOR = 0.2
+_SECTOR_DEG = 10.0
+# A source counts for no more than this SNR, and so barely raises the noise in its own direction.
+_CLIP = 3.0
+
+
+def tail_freedom(calibration_gain: float) -> float:
+    """The degrees of the Student's t whose tails the pattern leaves: fewer if speckles are left too."""
+    return float(np.interp(np.nan_to_num(calibration_gain), (2, 11), (8.5, 15)))
+
+
+def noise_pattern(calibrated: Image, mean: Image, center: Point, resolution_px: float) -> Image:
+    """Each pixel's noise relative to its ring's, near 1."""
+    pattern = _speckle_pattern(calibrated, mean, center, resolution_px)
+    # The second round sees what the clipping hid from the first.
+    for _ in range(2):
+        pattern *= _wind_pattern(snr_map(calibrated / pattern, center, resolution_px), center, resolution_px)
+    return pattern
+
+
+def _speckle_pattern(calibrated: Image, mean: Image, center: Point, resolution_px: float) -> Image:
+    from scipy.ndimage import gaussian_filter
+
+    halo = radial_profile(mean, center)
+    starlight = (mean - calibrated) / np.where(halo > 0, halo, np.nan)
+    good = np.isfinite(starlight)
+    width_px = min(resolution_px, max(mean.shape)) / 4
+    total, weight = (gaussian_filter(layer, width_px) for layer in (np.where(good, starlight, 0), good * 1.0))
+    smooth = np.divide(total, weight, out=np.ones_like(total), where=weight > 1e-3)
+    return (_FLOOR + np.maximum(smooth, 0)) / (_FLOOR + 1)
+
+
+def _wind_pattern(snr: Image, center: Point, resolution_px: float) -> Image:
+    """The rms of the SNR map along each line through the star."""
+    from scipy.ndimage import gaussian_filter1d
+
+    y, x = np.indices(snr.shape)
+    degree = np.degrees(np.arctan2(y - center[1], x - center[0])).astype(int) % 180
+    separation = distance_px(snr.shape, center) / resolution_px
+    # Every ring has the same say, so that the far field of a large array does not decide.
+    weight = (np.isfinite(snr) & (separation > 2)) / np.maximum(separation, 2)
+    power = np.minimum(np.nan_to_num(snr) ** 2, _CLIP**2)
+    total, count = (
+        gaussian_filter1d(np.bincount(degree.ravel(), layer.ravel(), 180), _SECTOR_DEG, mode="wrap")
+        for layer in (weight * power, weight)
+    )
+    prior = 0.05 * count.mean() + 1e-12
+    return np.sqrt((total + prior) / (count + prior))[degree]

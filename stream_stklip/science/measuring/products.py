@@ -1,0 +1,91 @@
+"""The images of a result that are searched for planets."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.observation import Companion
+from stream_stklip.result import Image, Result
+from stream_stklip.science.calibrating.speckles import Speckles
+from stream_stklip.science.halo import radial_profile
+from stream_stklip.science.measuring.contrast import ContrastCurve, Curve, contrast_curve
+from stream_stklip.science.measuring.detection import Survey, survey
+from stream_stklip.science.measuring.noise_pattern import noise_pattern, tail_freedom
+from stream_stklip.science.measuring.psf import Star, core_flux
+from stream_stklip.science.measuring.throughput import plan_trials
+
+LABELS = {
+    "mean": "Raw mean",
+    "profile_subtracted": "Mean less its radial profile",
+    "klip": "KLIP",
+    "stklip": "stKLIP",
+    "calibrated": "Calibrated",
+}
+# A test planet of this many photons has its throughput measured to 4% by one trial.
+_LEAST_PHOTONS = 600
+
+
+def product_images(result: Result) -> dict[str, Image]:
+    """By the names in `LABELS`, in counts per frame."""
+    return {
+        "mean": result.mean,
+        "profile_subtracted": result.mean - radial_profile(result.mean, result.center),
+        "klip": result.klip_mean,
+        "stklip": result.residual_mean,
+        "calibrated": result.calibrated,
+    }
+
+
+def search(result: Result, max_fap: float = 0.5) -> Survey:
+    """The SNR map and the candidates of the calibrated image."""
+    noise = noise_pattern(result.calibrated, result.mean, result.center, result.resolution_px)
+    freedom = tail_freedom(result.attrs.get("calibration_gain", 1))
+    return survey(result.calibrated, result.center, result.resolution_px, max_fap, noise, freedom)
+
+
+def speckles_of(result: Result) -> Speckles | None:
+    """The statistics behind the calibrated image, if the result keeps them."""
+    prefix = "speckles/"
+    try:
+        return Speckles.from_arrays(
+            {k.removeprefix(prefix): v for k, v in result.extras.items() if k.startswith(prefix)}
+        )
+    except (KeyError, ValueError):
+        return None
+
+
+def star_flux(result: Result, star: Star) -> float:
+    """The unocculted star in a λ/D aperture, in counts per frame."""
+    return core_flux(star.psf_cps, result.resolution_px) * result.bin_s
+
+
+def limits(
+    result: Result, star: Star, blank: NDArray[np.bool_], separations_px: Curve | None = None
+) -> dict[str, ContrastCurve]:
+    """Each product's 5σ curve, before any correction for throughput."""
+    geometry = result.center, result.resolution_px, star_flux(result, star)
+    return {
+        name: contrast_curve(np.where(blank, np.nan, image), *geometry, separations_px=separations_px)
+        for name, image in product_images(result).items()
+    }
+
+
+def trial_planets(
+    result: Result,
+    star: Star,
+    separations_px: Curve,
+    angles: int,
+    contrast: float | None = None,
+    counted: bool = True,
+) -> list[dict[int, Companion]]:
+    """Test planets clear of known sources, by default near the limit, where throughput matters.
+
+    `counted` planets arrive as photons, and must bring enough of them.
+    """
+    blank = search(result).blank
+    if contrast is None:
+        least = counted * _LEAST_PHOTONS / (star_flux(result, star) * max(result.attrs["frames_valid"], 1))
+        contrasts = np.maximum(1.5 * limits(result, star, blank, separations_px)["calibrated"].limit, least)
+    else:
+        contrasts = np.full(len(separations_px), contrast)
+    usable = np.isfinite(result.calibrated) & ~blank
+    return plan_trials(usable, result.center, result.resolution_px, separations_px, contrasts, angles)

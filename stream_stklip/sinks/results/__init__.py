@@ -1,0 +1,1 @@
+"""The result file, as HDF5 or FITS, and the saved frames."""

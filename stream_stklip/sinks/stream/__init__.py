@@ -1,0 +1,1 @@
+"""The published stream of residuals, images and health, at both ends."""

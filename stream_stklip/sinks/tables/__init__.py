@@ -1,0 +1,1 @@
+"""Photon tables, written whole or as a live run goes."""

@@ -1,0 +1,1 @@
+"""From photons to screened frames in the ring."""

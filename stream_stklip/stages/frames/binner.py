@@ -1,0 +1,310 @@
+"""Photons into frames. A frame stays open until the watermark passes it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip import limits
+from stream_stklip.batches import Frames, Photons
+from stream_stklip.books import COUNTERS, PHOTON_LOSSES
+from stream_stklip.jit import kernel
+from stream_stklip.stages.frames.ring import SLICES, Ring
+from stream_stklip.stages.kernels.intrinsics import prefetch
+from stream_stklip.stages.plan import Plan
+from stream_stklip.stages.state import State, Stateful
+
+_AHEAD, _MASKED, _OUTSIDE_ROI, _UNMAPPED, _LATE, _SATURATED = range(6)
+_LOSSES = ("masked", "outside_roi", "unmapped", "late", "saturated")
+_MOST_COUNTS = 65_535
+# A longer silence is cut short, so that a step of the clock can't allocate a year of frames.
+MAX_SILENCE_FRAMES = 20_000_000
+_STEP_US = 1_000_000
+
+
+@kernel
+def bin_photons(
+    time_us: NDArray[np.int64],
+    pixel: NDArray[np.int32],
+    weight: NDArray[np.float32] | None,
+    lookup: NDArray[np.int32],
+    start_us: int,
+    late_us: int,
+    stop_us: int,
+    bin_us: int,
+    first_row: int,
+    whole_counts: bool,
+    frames: NDArray[Any],
+    arrivals: NDArray[np.int64],
+    counts: NDArray[np.int64],
+    fates: NDArray[np.int64],
+) -> None:
+    """Bin what falls in [late_us, stop_us), and count the rest in `fates`."""
+    # Unsigned indices spare the checks for negative ones.
+    pixels, all_slices = np.uint64(frames.shape[1]), np.uint64(arrivals.size)
+    flat, slices, open_us = frames.reshape(-1), arrivals.reshape(-1), np.uint64(max(stop_us - late_us, 0))
+    per_us = SLICES / bin_us
+    # Half a step keeps a photon on a frame's edge from rounding into the frame before.
+    first_slice = first_row * SLICES + 0.5 / bin_us
+    for i in range(len(time_us)):
+        t, where = time_us[i], np.uint32(pixel[i])
+        if where >= len(lookup):
+            fates[_UNMAPPED] += 1
+        elif lookup[where] < 0:
+            fates[-lookup[where]] += 1
+        elif np.uint64(t - late_us) >= open_us:
+            fates[_LATE if t < late_us else _AHEAD] += 1
+        else:
+            eighth, column = (
+                np.uint64(np.int64((t - start_us) * per_us + first_slice)),
+                np.uint32(lookup[where]),
+            )
+            eighth = min(eighth, eighth - all_slices)  # round the ring
+            at = eighth // np.uint64(SLICES) * pixels + column
+            prefetch(flat, at + pixels + np.uint64(32))  # what photons in time order or pixel order need next
+            if whole_counts and flat[at] == _MOST_COUNTS:
+                fates[_SATURATED] += 1
+                continue
+            if weight is None:
+                flat[at] += 1
+            else:
+                flat[at] += weight[i]
+            slices[eighth] += 1
+            counts[column] += 1
+
+
+def _concatenate(first: Photons, second: Photons) -> Photons:
+    weights = [np.ones(len(p), np.float32) if p.weight is None else p.weight for p in (first, second)]
+    return Photons(
+        np.concatenate((first.time_us, second.time_us)),
+        np.concatenate((first.pixel, second.pixel)),
+        second.watermark_us,
+        weight=np.concatenate(weights),
+    )
+
+
+class Binner(Stateful):
+    """Frames below `closed` are final. Dark frames after the last photon wait for the next one."""
+
+    SAVED = (
+        "origin_us",
+        "start_us",
+        "watermark_us",
+        "closed",
+        "lit",
+        "gaps_us",
+        "counts",
+        "books",
+        "clock_steps",
+    )
+
+    def __init__(self, plan: Plan, ring: Ring) -> None:
+        self.plan, self.ring = plan, ring
+        self.origin_us = plan.observation.origin_us  # moves with a step of the clock
+        self.start_us = self.origin_us
+        self.watermark_us = self.origin_us
+        self.closed = 0
+        self.lit = 0  # one past the last frame with a photon
+        self.gaps_us: list[Any] = []
+        self.counts = np.zeros(plan.pixels, np.float64 if plan.takes_frames else np.int64)
+        self.books = dict.fromkeys(COUNTERS, 0)
+        self.clock_steps = 0
+        self.clock_may_step = True  # not in a recording, whose span has been checked
+        self._waiting = Photons.none(0)  # beyond the open frames, or before the clock is set
+        self._rejoining = False
+        lookup = np.full(plan.observation.shape, -_OUTSIDE_ROI, np.int32)
+        lookup[plan.roi] = np.where(plan.good, np.arange(plan.pixels).reshape(plan.shape), -_MASKED)
+        self._lookup = lookup.ravel()
+
+    def time_us(self, frame: int) -> int:
+        return (self.origin_us or 0) + frame * self.plan.bin_us
+
+    def frame_at(self, time_us: int) -> int:
+        return (time_us - (self.origin_us or 0)) // self.plan.bin_us
+
+    def add_photons(self, photons: Photons) -> Iterator[None]:
+        """Pauses whenever `closed` has moved, so that frames are used before the ring reuses their rows."""
+        return self._place(self._admit(photons))
+
+    def _place(self, photons: Photons) -> Iterator[None]:
+        if len(self._waiting):
+            photons, self._waiting = _concatenate(self._waiting, photons), Photons.none(0)
+        if (self.origin_us is None or self._rejoining) and not self._set_clock(photons):
+            self._waiting = _concatenate(Photons.none(0), photons)
+            return
+        ahead = self._bin(photons)
+        watermark_us = max(int(photons.watermark_us), self.watermark_us or 0)
+        if ahead:
+            yield from self._bin_ahead(photons, watermark_us)
+        self.watermark_us = watermark_us
+        yield from self.close(min(self.frame_at(watermark_us), self.lit))
+
+    def _admit(self, photons: Photons) -> Photons:
+        """Enter a batch in the books, and drop what is outside the band."""
+        for name, count in photons.tally.items():
+            self.books[name] = self.books.get(name, 0) + int(count)
+        refused = sum(int(count) for name, count in photons.tally.items() if name in PHOTON_LOSSES)
+        self.books["photons_received"] += len(photons) + refused
+        for begin_us, end_us in photons.gaps_us:
+            if self.gaps_us and self.gaps_us[-1][0] <= begin_us <= self.gaps_us[-1][1]:
+                self.gaps_us[-1] = (self.gaps_us[-1][0], int(max(end_us, self.gaps_us[-1][1])))
+            elif end_us > begin_us:
+                self.gaps_us.append((int(begin_us), int(end_us)))
+        settings, keep = self.plan.settings, None
+        if settings.band_nm and len(photons):
+            nm = np.full(len(photons), np.nan) if photons.wavelength_nm is None else photons.wavelength_nm
+            keep = (nm >= settings.band_nm[0]) & (nm < settings.band_nm[1])
+        if settings.weights and photons.weight is not None:
+            sane = np.abs(photons.weight) < 1e12
+            keep = sane if keep is None else keep & sane
+        if keep is None:
+            return photons
+        self.books["photons_out_of_band"] += len(photons) - int(keep.sum())
+        return photons.select(keep)
+
+    def _set_clock(self, photons: Photons) -> bool:
+        """Start from the first photon, once the watermark shows that it is the first."""
+        times = photons.time_us[photons.time_us >= photons.watermark_us - limits.MAX_JUMP_US]
+        if not len(times) or times.min() >= photons.watermark_us:
+            return False
+        first_us = int(times.min())
+        if self.origin_us is None or self.watermark_us is None:
+            self.origin_us = self.start_us = self.watermark_us = first_us - first_us % self.plan.bin_us
+        else:
+            if first_us < self.watermark_us:
+                self._step_clock(first_us)
+            self.gaps_us.insert(0, (self.time_us(self.closed), first_us + 1))
+        self._rejoining = False
+        return True
+
+    def _step_clock(self, next_photon_us: int) -> None:
+        """Renumber time so that this photon comes a short gap after the last one."""
+        resume_us = self.time_us(max(self.lit, self.closed) + 1) + _STEP_US
+        shift_us = (next_photon_us - resume_us) // self.plan.bin_us * self.plan.bin_us
+        self.origin_us = (self.origin_us or 0) + shift_us
+        self.watermark_us = self.time_us(self.closed)
+        self.gaps_us.insert(0, (self.watermark_us, next_photon_us))
+        self.clock_steps += 1
+
+    def rejoin(self) -> None:
+        """The next photons follow a break, on a clock that may have started again."""
+        self._rejoining = self.origin_us is not None
+        self.books["photons_late"] += len(self._waiting)
+        self._waiting, self.gaps_us = Photons.none(0), []
+
+    def _bin(self, photons: Photons) -> int:
+        if not len(photons):
+            return 0
+        plan, ring = self.plan, self.ring
+        stop = self.closed + plan.open_frames
+        weight = photons.weight if plan.settings.weights else None
+        late_us = min(self.time_us(max(self.closed, self.frame_at(self.watermark_us or 0))), 2**63 - 1)
+        fates = np.zeros(1 + len(_LOSSES), np.int64)
+        bin_photons(
+            _frozen(photons.time_us, np.int64),
+            _frozen(photons.pixel, np.int32),
+            None if weight is None else _frozen(weight, np.float32),
+            self._lookup,
+            self.time_us(self.closed),
+            late_us,
+            self.time_us(stop),
+            plan.bin_us,
+            self.closed % ring.capacity,
+            plan.dtype == np.uint16,
+            ring.frames,
+            ring.arrivals,
+            self.counts,
+            fates,
+        )
+        ahead, *losses = fates.tolist()
+        self.books["photons_binned"] += len(photons) - ahead - sum(losses)
+        for name, count in zip(_LOSSES, losses, strict=True):
+            self.books[f"photons_{name}"] += count
+        first = max(self.lit, self.closed)
+        lit = np.flatnonzero(ring.arrivals[ring.rows(first, stop)])
+        if len(lit):
+            self.lit = first + int(lit[-1]) // SLICES + 1
+        return int(ahead)
+
+    def _bin_ahead(self, photons: Photons, watermark_us: int) -> Iterator[None]:
+        """The slow path, for a batch that reaches past the open frames: sort it, and move the ring along."""
+        photons = photons.select(photons.time_us >= self.time_us(self.closed + self.plan.open_frames))
+        photons = photons.select((photons.pixel >= 0) & (photons.pixel < len(self._lookup)))
+        photons = photons.select(self._lookup[photons.pixel] >= 0)
+        photons = photons.select(np.argsort(photons.time_us, kind="stable"))
+        sane = int(np.searchsorted(photons.time_us, min(watermark_us + limits.MAX_JUMP_US, 2**63 - 1)))
+        self.books["photons_wild"] += len(photons) - sane
+        photons = photons.select(slice(sane))
+        while len(photons) and (next_us := int(photons.time_us[0])) < watermark_us:
+            if self.clock_may_step and self.frame_at(next_us) - self.lit > MAX_SILENCE_FRAMES:
+                yield from self.close(self.lit)
+                self._step_clock(next_us)
+            yield from self.close(self.frame_at(next_us))
+            fits = int(np.searchsorted(photons.time_us, self.time_us(self.closed + self.plan.open_frames)))
+            self._bin(photons.select(slice(fits)))
+            photons = photons.select(slice(fits, None))
+        self._waiting = photons
+
+    def close(self, stop: int) -> Iterator[None]:
+        while self.closed < stop:
+            start, self.closed = self.closed, min(stop, self.closed + self.plan.block_frames)
+            self.ring.clear(start + self.plan.open_frames, self.closed + self.plan.open_frames)
+            self.ring.valid[self.ring.rows(start, self.closed)] = self._untouched_by_gaps(start, self.closed)
+            yield
+
+    def _untouched_by_gaps(self, start: int, stop: int) -> NDArray[np.bool_]:
+        whole = np.ones(stop - start, bool)
+        for begin_us, end_us in self.gaps_us:
+            first, last = self.frame_at(begin_us) - start, self.frame_at(end_us - 1) - start
+            whole[max(first, 0) : max(last + 1, 0)] = False
+        self.gaps_us = [gap for gap in self.gaps_us if gap[1] > self.time_us(stop)]
+        return whole
+
+    def finish(self) -> Iterator[None]:
+        """No more will come: close every frame up to the last photon."""
+        if len(self._waiting):
+            times, horizon_us = self._waiting.time_us, self._waiting.watermark_us + limits.MAX_JUMP_US
+            yield from self._place(Photons.none(int(times[times <= horizon_us].max(initial=times.min())) + 1))
+        yield from self.close(self.lit)
+
+    def add_frames(self, batch: Frames) -> Iterator[None]:
+        plan, ring = self.plan, self.ring
+        if self.origin_us is None:
+            self.origin_us = self.start_us = batch.start_us
+        first = self.frame_at(batch.start_us)
+        if first > self.closed:
+            self.gaps_us.append((self.time_us(self.closed), self.time_us(first)))
+            yield from self.close(first)
+        while (done := self.closed - first) < len(batch):
+            images = batch.images[done : done + min(plan.open_frames, plan.block_frames)]
+            frames = np.where(plan.good, images[(slice(None), *plan.roi)], 0).reshape(len(images), -1)
+            for broken in np.flatnonzero(~np.isfinite(frames).all(axis=1)).tolist():
+                frames[broken] = 0
+                self.gaps_us.append(
+                    (self.time_us(self.closed + broken), self.time_us(self.closed + broken + 1))
+                )
+            rows = ring.rows(self.closed, self.closed + len(frames))
+            ring.frames[rows] = frames
+            ring.arrivals[rows, 0] = np.rint(np.clip(frames.sum(axis=1, dtype=float), -4e18, 4e18))
+            self.counts += frames.sum(axis=0, dtype=float)
+            self.lit = self.closed + len(frames)
+            yield from self.close(self.lit)
+        self.watermark_us = self.time_us(self.closed)
+
+    def state(self) -> State:
+        waiting = _concatenate(Photons.none(0), self._waiting)
+        columns = {name: getattr(waiting, name) for name in ("time_us", "pixel", "weight", "watermark_us")}
+        return super().state() | {"waiting": columns}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self.books = dict.fromkeys(COUNTERS, 0) | self.books
+        self._waiting = Photons(**state["waiting"])
+
+
+def _frozen(column: NDArray[Any], dtype: type) -> NDArray[Any]:
+    """One array type for the kernel, so that a read-only message doesn't cause a second compile."""
+    view: NDArray[Any] = np.require(column, dtype, ("C", "A")).view()
+    view.flags.writeable = False
+    return view

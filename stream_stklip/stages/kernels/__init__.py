@@ -1,0 +1,1 @@
+"""Compiled products and sums, shared by the stages."""

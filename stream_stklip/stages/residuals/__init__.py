@@ -1,0 +1,1 @@
+"""From frames and a basis to residuals and their averages."""

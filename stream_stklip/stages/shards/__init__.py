@@ -1,0 +1,1 @@
+"""The same stages as passes over shards of time, whose summaries add up."""

@@ -1,0 +1,164 @@
+"""The projection for a whole grid of lags and modes, in one pass.
+
+Frames are turned into coordinates once. Modes are nested, so each L's amplitudes serve every count of modes,
+and a mean residual needs only their sum.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+
+from stream_stklip.science.resample import turn_back
+from stream_stklip.stages.kernels.sparse import add_frames
+from stream_stklip.stages.modes import eigenbasis
+from stream_stklip.stages.modes.basis import Basis, ZoneBasis, centred_coordinates, take_pixels
+from stream_stklip.stages.plan import Plan
+from stream_stklip.stages.residuals.averages import EXPOSURE, RAW, Averages, FieldTurn
+from stream_stklip.stages.shards import passes
+from stream_stklip.stages.shards.pilot import Zones
+from stream_stklip.stages.state import State
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What the solves share. The lag blocks of the longest L begin with those of every shorter one."""
+
+    zones: Zones
+    blocks: list[Array]
+    weights: Array
+    modes: int
+
+
+def solve(lags: int, problem: Problem) -> list[ZoneBasis]:
+    """Each zone's modes, without the analysis matrix that the caller has already."""
+    solved = (
+        eigenbasis.solve_zone(
+            pixels, blocks[: 2 * lags + 1], subspace, problem.weights[pixels], problem.modes
+        )
+        for (pixels, subspace), blocks in zip(problem.zones, problem.blocks, strict=True)
+    )
+    return [replace(zone, analysis=None) for zone, _ in solved]
+
+
+@dataclass(frozen=True, eq=False)
+class Filters:
+    """As much of the bases as the pass needs."""
+
+    zones: list[tuple[Array, Array | None, Array]]  # pixels, analysis matrix and the mean's coordinates
+    by_lags: dict[int, list[Array]]
+
+    @classmethod
+    def of(cls, bases: dict[int, Basis]) -> "Filters":
+        first = next(iter(bases.values()))
+        return cls(
+            [(zone.pixels, zone.analysis, zone.coordinates(first.mean)) for zone in first.zones],
+            {lags: [zone.filters for zone in basis.zones] for lags, basis in bases.items()},
+        )
+
+
+def _amplitudes(y: Array, use: NDArray[np.bool_], filters: Array, reduced: bool) -> Array:
+    """Of the chosen sequences, of which the first starts at `y[0]`."""
+    if not reduced:
+        return np.sum([y[j : j + len(use)] @ filters[j] for j in range(len(filters))], axis=0)[use]
+    sequences = as_strided(y, (len(use), len(filters) * y.shape[1]), y.strides)
+    return sequences[use] @ filters.reshape(sequences.shape[1], -1)
+
+
+def grid_sums(plan: Plan, read: passes.Reader, shard: passes.Shard, filters: Filters) -> State:
+    """By L and field angle: sums over the sequences centred in the shard. The plan has the longest L."""
+    history, block = 2 * plan.lags, plan.block_frames
+    done, last = shard.with_margins(history)[0], shard.with_margins(plan.lags)[1]
+    intake = passes.shard_intake(plan, done, shard.verdicts)
+    angle_at = cache(FieldTurn(plan, intake.binner).at_block)
+    valid = np.zeros(history, bool)
+    recent = [np.zeros((history, len(origin)), np.float32) for _, _, origin in filters.zones]
+    sums: State = {}
+
+    def add(lags: int, start: int, stop: int, row: int) -> None:
+        """The sequences centred on frames [start, stop) of one block; `row` is the first centre's."""
+        broken = np.concatenate(([0], np.cumsum(~valid[row - lags : row + stop - start + lags])))
+        use = broken[2 * lags + 1 :] == broken[: stop - start]
+        if not use.any():
+            return
+        own = sums.setdefault(str(lags), {"squares": np.zeros(plan.pixels), "poses": {}})
+        pose = own["poses"].setdefault(repr(angle_at(start // block)), {"sum": np.zeros(plan.pixels)})
+        add_frames(intake.ring.read(start, stop), use, pose["sum"], own["squares"])
+        pose["frames"] = pose.get("frames", 0) + int(use.sum())
+        for n, (y, zone_filters) in enumerate(zip(recent, filters.by_lags[lags], strict=True)):
+            found = _amplitudes(y[row - lags :], use, zone_filters, filters.zones[n][1] is not None)
+            found, central = found.astype(float), y[row : row + len(use)][use] @ zone_filters[lags]
+            pose[f"amplitudes{n}"] = pose.get(f"amplitudes{n}", 0) + found.sum(axis=0)
+            own[f"products{n}"] = own.get(f"products{n}", 0) + found.T @ found
+            own[f"central{n}"] = own.get(f"central{n}", 0) + np.sum(found * central, axis=0)
+
+    for _, stop, ends_block in passes.spans(intake, read(done, last), last):
+        if not ends_block or stop <= done:
+            continue
+        frames = intake.ring.read(done, stop)
+        valid = np.concatenate((valid[len(valid) - history :], intake.ring.validity(done, stop)))
+        for n, (pixels, analysis, origin) in enumerate(filters.zones):
+            fresh = centred_coordinates(take_pixels(frames, pixels), analysis, origin)
+            recent[n] = np.concatenate((recent[n][len(recent[n]) - history :], fresh))
+        for lags in filters.by_lags:
+            start, end = max(done - lags, shard.start), min(stop - lags, shard.stop)
+            while start < end:
+                edge = min(end, start - start % block + block)
+                add(lags, start, edge, start - done + history)
+                start = edge
+        done = stop
+    return sums
+
+
+def _counted(zone: ZoneBasis, counts: Sequence[int]) -> Array:
+    """[count, mode]: which modes each count removes."""
+    return np.arange(len(zone.images)) < np.array(counts)[:, None]
+
+
+def mean_images(
+    plan: Plan, basis: Basis, usable: NDArray[np.bool_], sums: State, counts: Sequence[int]
+) -> tuple[Array, Array]:
+    """From one L's sums: the raw mean, and the mean residual [count, y, x] for each count of modes."""
+    averages, center = Averages(plan.shape), (float(basis.center[0]), float(basis.center[1]))
+    offsets = [z.coordinates(basis.mean - basis.baseline) @ z.filters.sum(axis=0) for z in basis.zones]
+    residuals = np.zeros((len(counts), *plan.shape))
+    for angle, pose in sums["poses"].items():
+        planes = np.zeros((len(averages.sky), plan.pixels))
+        planes[EXPOSURE], planes[RAW] = pose["frames"], pose["sum"]
+        averages.add(planes * usable, pose["frames"], float(angle), center)
+        left = np.tile(pose["sum"] - pose["frames"] * basis.baseline, (len(counts), 1))
+        for n, zone in enumerate(basis.zones):
+            amplitudes = pose[f"amplitudes{n}"] + pose["frames"] * offsets[n]
+            left[:, zone.pixels] -= (amplitudes * _counted(zone, counts)) @ zone.images
+        residuals += turn_back((left * usable).reshape(residuals.shape), float(angle), center)
+    averages.settle()
+    raw = averages.mean(RAW)
+    return raw, residuals / np.where(np.isfinite(raw), averages.sky[EXPOSURE], np.nan)
+
+
+def variance_removed(basis: Basis, sums: State, counts: Sequence[int]) -> Array:
+    """The share of the frames' weighted variance about their mean that each count of modes removes."""
+    frames, total = (sum(pose[name] for pose in sums["poses"].values()) for name in ("frames", "sum"))
+    variance = basis.weights**2 @ (sums["squares"] - basis.mean * (2 * total - frames * basis.mean))
+    removed = np.zeros(len(counts))
+    for n, zone in enumerate(basis.zones):
+        counted = _counted(zone, counts)
+        removed += 2 * counted @ sums[f"central{n}"]
+        removed -= np.sum(counted @ (sums[f"products{n}"] * zone.gram) * counted, axis=1)
+    return removed / variance if variance > 0 else removed * np.nan
+
+
+def steady_loss(basis: Basis, sources: Array, readings: Array, counts: Sequence[int]) -> Array:
+    """[count, source]: how much each steady source's reading falls. Both are [source, pixel]."""
+    lost = np.zeros((len(counts), len(sources)))
+    for zone in basis.zones:
+        inside = take_pixels(sources, zone.pixels)
+        amplitudes = (inside if zone.analysis is None else inside @ zone.analysis) @ zone.filters.sum(axis=0)
+        lost += _counted(zone, counts) @ (amplitudes * (take_pixels(readings, zone.pixels) @ zone.images.T)).T
+    return lost

@@ -1,0 +1,222 @@
+"""The passes of a two-pass run, each over one shard of time.
+
+Each summary is a plain sum over the shard's own frames, made with matrices that all shards share. So the
+merged summary, and the result, do not depend on where the shards are cut.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.batches import Batch
+from stream_stklip.stages.frames.intake import Intake, Span
+from stream_stklip.stages.frames.screens import LEAD_IN_BLOCKS
+from stream_stklip.stages.modes.basis import Basis, centred_coordinates, take_pixels
+from stream_stklip.stages.plan import Plan
+from stream_stklip.stages.residuals.averages import FieldTurn
+from stream_stklip.stages.residuals.projector import Projector, ResidualSink
+from stream_stklip.stages.shards.pilot import Pilot
+from stream_stklip.stages.shards.pilot import Zones as Zones
+from stream_stklip.stages.shards.seams import ShardScreen, join_seams
+from stream_stklip.stages.state import State
+from stream_stklip.stages.statistics.covariance import LagSums
+from stream_stklip.stages.statistics.moments import PixelMoments
+
+Reader = Callable[[int, int], Iterable[Batch]]  # frames [start, stop) as batches
+
+_PILOT_STRETCHES = 4
+_PILOT_STRETCH_FRAMES = 750
+PILOT_FRAMES = (_PILOT_STRETCHES + 1) * _PILOT_STRETCH_FRAMES  # at most
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """Frames [start, stop) of a run over [run_start, run_stop). Once surveyed, it has the frames' states."""
+
+    start: int
+    stop: int
+    run_start: int
+    run_stop: int
+    verdicts: NDArray[np.uint8] | None = None  # of `with_margins(2L)`
+
+    def with_margins(self, frames: int) -> tuple[int, int]:
+        return max(self.start - frames, self.run_start), min(self.stop + frames, self.run_stop)
+
+
+def _lead_in_frames(plan: Plan) -> int:
+    return (LEAD_IN_BLOCKS + -(-PixelMoments.HISTORY // plan.block_frames)) * plan.block_frames
+
+
+def reach(plan: Plan, shard: Shard) -> tuple[int, int]:
+    """The frames that any pass over the shard may read."""
+    margin = max(_lead_in_frames(plan), 2 * plan.lags)
+    return shard.with_margins(margin)[0], shard.with_margins(2 * plan.lags)[1]
+
+
+def _add(first: Any, second: Any) -> Any:
+    if isinstance(first, dict):
+        return (
+            first | second | {name: _add(first[name], second[name]) for name in first.keys() & second.keys()}
+        )
+    return first + second
+
+
+def merge(good: NDArray[np.bool_], first: State, second: State) -> State:
+    """Summaries of neighbouring shards as one: numbers add, masks unite and lists join."""
+    if "moments" not in first:
+        return dict(_add(first, second))
+    moments, more = PixelMoments(good.shape), PixelMoments(good.shape)
+    moments.restore(first["moments"])
+    more.restore(second["moments"])
+    moments.merge(more)
+    seam, hot = join_seams(good, first["seam"], second["seam"])
+    merged = _add(first | {"moments": {}, "seam": {}}, second | {"moments": {}, "seam": {}})
+    return dict(merged, moments=moments.state(), seam=seam, hot=merged["hot"] | hot)
+
+
+def shard_intake(plan: Plan, start: int, verdicts: NDArray[np.uint8] | None = None) -> Intake:
+    intake = Intake(plan, plan.history_frames, start, verdicts)
+    intake.binner.clock_may_step = False
+    return intake
+
+
+def spans(intake: Intake, batches: Iterable[Batch], finish_at: int | None) -> Iterator[Span]:
+    for batch in batches:
+        yield from intake.push(batch)
+    if finish_at is not None:
+        yield from intake.finish(finish_at)
+
+
+def last_light(plan: Plan, read: Reader, start: int, stop: int) -> int:
+    """One past the last frame with a photon, which is where a run ends."""
+    window = 16
+    while stop > start and not plan.takes_frames:
+        first = max(stop - window, start)
+        intake = shard_intake(plan, first)
+        for _ in spans(intake, read(first, stop), 0):
+            pass
+        if intake.settled > first:
+            return intake.settled
+        stop, window = first, min(4 * window, 200 * plan.block_frames)
+    return stop
+
+
+def _pilot_stretches(start: int, stop: int) -> Iterator[tuple[int, int]]:
+    room = stop - start - _PILOT_STRETCH_FRAMES
+    if stop - start <= PILOT_FRAMES:
+        yield start, stop
+        return
+    # Evenly spread however many are needed, since some may fall in gaps.
+    for attempt in range(64 * _PILOT_STRETCHES):
+        first = start + int(room * ((0.1 + attempt * 0.618034) % 1))
+        yield first, first + _PILOT_STRETCH_FRAMES
+
+
+def pilot(plan: Plan, read: Reader, start: int, stop: int) -> Pilot:
+    """A first guess at each zone's subspace, from a sample that depends only on the run's extent."""
+    frames = np.empty((PILOT_FRAMES, plan.pixels), plan.dtype)
+    count, usable = 0, plan.good.ravel()
+    for first, last in _pilot_stretches(start, stop):
+        intake = shard_intake(plan, first)
+        for span in spans(intake, read(first, last), 0):
+            valid = intake.ring.read(span.start, span.stop)[intake.ring.validity(span.start, span.stop)]
+            frames[count : count + len(valid)] = valid
+            count += len(valid)
+        usable = usable & intake.usable()
+        if count > (_PILOT_STRETCHES - 0.5) * _PILOT_STRETCH_FRAMES:
+            break
+    return Pilot.of(plan, frames[:count], usable)
+
+
+def survey(plan: Plan, read: Reader, shard: Shard, guess: Pilot | None) -> State:
+    """Counts, frame states and per-pixel statistics, and the covariance times the pilot subspace."""
+    block = plan.block_frames
+    first, _ = shard.with_margins(_lead_in_frames(plan))
+    intake, moments = shard_intake(plan, first), PixelMoments(plan.shape)
+    screen = intake.hot_screen = ShardScreen(plan.good)
+    zones = enumerate(guess.zones if guess else [])
+    sketches: State = {
+        str(number): {"raw": np.zeros(subspace.analysis.shape), "sum": np.zeros(subspace.analysis.shape[1])}
+        for number, (_, subspace) in zones
+        if subspace
+    }
+
+    def own_spans() -> Iterator[Span]:
+        yield from spans(intake, read(first, shard.start) if first < shard.start else (), None)
+        intake.binner.books = dict.fromkeys(intake.binner.books, 0)
+        intake.binner.counts[:] = 0
+        # The run ends with its last photon; any other shard is whole, dark or not.
+        yield from spans(intake, read(shard.start, shard.stop), shard.stop * (shard.stop < shard.run_stop))
+
+    for _, stop, ends_block in own_spans():
+        if stop <= shard.start:
+            screen = intake.hot_screen = ShardScreen(plan.good)  # the lead-in is for another shard to judge
+        elif ends_block:
+            intake.add_block_to(moments)
+            start = (stop - 1) // block * block
+            valid = intake.ring.validity(start, stop)
+            if guess and valid.any():
+                for zone, part in guess.sketch(intake.ring.read(start, stop), valid).items():
+                    for name, array in part.items():
+                        sketches[zone][name] += array
+    light_curve, states = intake.log.tail(max(intake.settled - shard.start, 0))
+    if light_curve.min(initial=0) >= 0 and light_curve.max(initial=0) < 2**16:
+        light_curve = light_curve.astype(np.uint16)  # over a night it is most of the summary
+    return {
+        "books": intake.binner.books,
+        "counts": intake.binner.counts,
+        "light_curve": [light_curve],
+        "frame_state": [states],
+        "hot": intake.hot,
+        "seam": screen.seam(),
+        "silent": intake.silent,
+        "moments": moments.state(),
+        "sketches": sketches,
+    }
+
+
+def lag_sums(
+    plan: Plan,
+    read: Reader,
+    shard: Shard,
+    shared: tuple[list[tuple[NDArray[np.intp], NDArray[np.float32] | None]], NDArray[np.float64]],
+) -> State:
+    """Each zone's lag sums about the run's mean, given its pixels and analysis matrix."""
+    (zones, mean), history = shared, 2 * plan.lags
+    first, _ = shard.with_margins(history)
+    intake = shard_intake(plan, first, shard.verdicts)
+    origins = [mean[pixels] if analysis is None else mean[pixels] @ analysis for pixels, analysis in zones]
+    sums = [LagSums(plan.sequence, len(origin)) for origin in origins]
+    done = shard.start
+    for _, stop, ends_block in spans(intake, read(first, shard.stop), shard.stop):
+        if ends_block and stop > done:
+            valid = intake.ring.validity(done - history, stop)
+            for (pixels, analysis), origin, zone_sums in zip(zones, origins, sums, strict=True):
+                if valid[history:].any():
+                    frames = take_pixels(intake.ring.read(done - history, stop), pixels)
+                    zone_sums.add(centred_coordinates(frames, analysis, origin), valid)
+            done = stop
+    return {str(number): {name: getattr(s, name) for name in s.SAVED} for number, s in enumerate(sums)}
+
+
+def project(
+    plan: Plan,
+    read: Reader,
+    shard: Shard,
+    shared: tuple[Basis, NDArray[np.bool_]],
+    sink: ResidualSink | None = None,
+) -> State:
+    """Apply the final basis, on the usable pixels, to each sequence centred in the shard."""
+    first, _ = shard.with_margins(2 * plan.lags)
+    _, last = shard.with_margins(plan.lags)
+    intake = shard_intake(plan, first, shard.verdicts)
+    projector, turn = Projector(plan, intake.ring, shard.start), FieldTurn(plan, intake.binner)
+    basis, projector.usable = shared
+    projector.install(basis)
+    for span in spans(intake, read(first, last), last):
+        projector.project(span.stop, turn.at_block, sink)
+    projector.flush()
+    return projector.averages.totals()

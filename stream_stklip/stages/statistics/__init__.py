@@ -1,0 +1,1 @@
+"""What is gathered from the frames: per-pixel moments, the spatial subspace and the lag sums."""

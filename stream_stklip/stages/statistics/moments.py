@@ -1,0 +1,247 @@
+"""Running statistics of each pixel's light curve: its mean, covariances and darkness.
+
+Fluctuations are measured within stretches of a few seconds and then averaged, so that slow changes (a cloud,
+a drifting speckle, a planet that field rotation carries across the pixel) are not taken for flicker.
+"""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_stklip.science.calibrating.speckles import EFFICIENCIES, LONG_LAGS, SHORT_LAGS, WINDOWS, Speckles
+from stream_stklip.stages.statistics.moment_sums import Flags, Sums, add_discounts, add_neighbours, add_steps
+
+STRETCH_FRAMES = 4096
+# Long lags and windows are made of groups of frames. Each window starts this many groups after the last.
+_GROUP = 4
+_STRIDES = (1, 2)
+_MAX_COUNT = (2**16 - 1) // max(WINDOWS)
+
+# Rows of the sums. For frames and for groups: x, x² and four lags. For each window: rungs and photons.
+_FRAMES, _GROUPS = slice(0, 6), slice(6, 12)
+_WINDOWS = [slice(start, start + len(EFFICIENCIES) + 1) for start in (12, 13 + len(EFFICIENCIES))]
+# Last come the longest window's products with the neighbours in these directions (y, x).
+_DIRECTIONS = ((0, 1), (1, -1), (1, 0), (1, 1))
+_ROWS = _WINDOWS[-1].stop + len(_DIRECTIONS)
+_NEIGHBOURS = slice(_WINDOWS[-1].stop, _ROWS)
+
+
+@dataclass(eq=False)
+class _Tally:
+    sums: Sums  # [row, pixel]
+    samples: NDArray[np.int64]  # [row]
+    span: NDArray[np.int64]  # the frames offered, valid or not; and those of them that were not photon counts
+
+    @classmethod
+    def empty(cls, pixels: int) -> "_Tally":
+        return cls(np.zeros((_ROWS, pixels)), np.zeros(_ROWS, np.int64), np.zeros(2, np.int64))
+
+    def absorb(self, other: "_Tally") -> None:
+        self.sums += other.sums
+        self.samples += other.samples
+        self.span += other.span
+
+    def centred(self, offsets: NDArray[np.int64]) -> "_Tally":
+        """A stretch's raw sums, turned into sums of covariance and darkness about its own mean."""
+        sums, samples = self.sums.copy(), self.samples.copy()
+        for rows in (_FRAMES, _GROUPS):
+            series, count = sums[rows], samples[rows]
+            variance = (series[1] - series[0] ** 2 / max(count[0], 1)) / max(count[0] - 1, 1)
+            # Squared steps, unlike products, lose nothing to a large mean or to the edges of a gap.
+            series[2:] = (count[2:, None] * variance - series[2:] / 2) * (count[0] > 1)
+            count[2:] *= count[0] > 1
+        for rows in _WINDOWS:
+            rungs, photons, windows = sums[rows][:-1], sums[rows][-1], max(samples[rows][0], 1)
+            np.log(np.maximum(rungs / windows, 1e-300), out=rungs)
+            rungs *= samples[rows][0] / EFFICIENCIES[:, None]
+            rungs += photons
+        photons = sums[_WINDOWS[-1]][-1]
+        for offset, products in zip(offsets, sums[_NEIGHBOURS], strict=True):
+            others = photons[offset:]
+            products[: len(others)] -= photons[: len(others)] * others / max(samples[-1], 1)
+        return _Tally(sums, samples, self.span)
+
+
+class PixelMoments:
+    """Groups, windows and stretches lie on the run's own frame numbers, so cuts and shards change nothing."""
+
+    HISTORY = max(LONG_LAGS) + _GROUP
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.shape, self._pixels = shape, shape[0] * shape[1]
+        self._offsets = np.array(_DIRECTIONS) @ (shape[1], 1)
+        self._closed = _Tally.empty(self._pixels)
+        # Raw sums, by stretch: the current one, and any whose other frames are in another shard.
+        self._open: dict[int, _Tally] = {}
+        self._next_frame = 0
+
+    @property
+    def frames(self) -> int:
+        return sum(int(tally.samples[0]) for tally in (self._closed, *self._open.values()))
+
+    @property
+    def sum(self) -> NDArray[np.float64]:
+        return self._total(0)
+
+    @property
+    def sum_squares(self) -> NDArray[np.float64]:
+        return self._total(1)
+
+    def _total(self, row: int) -> NDArray[np.float64]:
+        return np.sum([tally.sums[row] for tally in (self._closed, *self._open.values())], axis=0).reshape(
+            self.shape
+        )
+
+    def add(self, frames: NDArray[Any], valid: Flags, first_frame: int | None = None) -> None:
+        """Count frames[HISTORY:], whose first has the number `first_frame` (by default, the next one).
+
+        Frames are uint16 or float32. The rows before are context, and invalid rows are all zero.
+        """
+        rows, history = frames.reshape(len(frames), self._pixels), self.HISTORY
+        start = self._next_frame if first_frame is None else first_frame
+        while len(rows) > history:
+            stretch, done = divmod(start, STRETCH_FRAMES)
+            count = min(len(rows) - history, STRETCH_FRAMES - done)
+            if stretch not in self._open:
+                # A shard's first stretch stays open for its neighbour. A later one may be short by an outage.
+                self._close([index for index in sorted(self._open)[1:] if index < stretch])
+                self._open[stretch] = _Tally.empty(self._pixels)
+            self._count(rows[: history + count], valid[: history + count], start, self._open[stretch])
+            self._close_complete()
+            rows, valid, start = rows[count:], valid[count:], start + count
+        self._next_frame = start
+
+    def _count(self, rows: NDArray[Any], valid: Flags, first_frame: int, tally: _Tally) -> None:
+        history = self.HISTORY
+        rows, largest = _as_counts(rows)
+        is_counts = rows.dtype == np.uint16
+        tally.span += (len(rows) - history) * np.array([1, not is_counts])
+        _count_series(rows, valid, history, np.array(SHORT_LAGS), largest, tally, _FRAMES)
+
+        # A group or window is counted when its last frame is.
+        skipped = -first_frame % _GROUP
+        whole = slice(skipped, len(rows) - (len(rows) - skipped) % _GROUP)
+        members = rows[whole].reshape(-1, _GROUP, self._pixels).swapaxes(0, 1)
+        groups = members[0] + members[1]
+        for member in members[2:]:
+            groups += member
+        unbroken = valid[whole].reshape(-1, _GROUP).sum(axis=1) == _GROUP
+        first = (history - skipped) // _GROUP
+        _count_series(
+            groups, unbroken, first, np.array(LONG_LAGS) // _GROUP, largest * _GROUP, tally, _GROUPS
+        )
+        if not is_counts:
+            return
+        for frames, stride, place in zip(WINDOWS, _STRIDES, _WINDOWS, strict=True):
+            length = frames // _GROUP
+            starts = np.arange(first + (first_frame // _GROUP + 1) % stride, len(groups), stride) - length + 1
+            starts = starts[unbroken[starts[:, None] + np.arange(length)].all(axis=1)]
+            add_discounts(groups, starts, length, tally.sums[place])
+            tally.samples[place] += len(starts)
+        add_neighbours(groups, starts, length, self._offsets, tally.sums[_NEIGHBOURS])
+        tally.samples[_NEIGHBOURS] += len(starts)
+
+    def _close(self, stretches: list[int]) -> None:
+        for index in stretches:
+            self._closed.absorb(self._open.pop(index).centred(self._offsets))
+
+    def _close_complete(self) -> None:
+        self._close([index for index, tally in self._open.items() if tally.span[0] >= STRETCH_FRAMES])
+
+    def merge(self, other: "PixelMoments") -> None:
+        """Take in another shard of the same run, in any order."""
+        self._closed.absorb(other._closed)
+        for index, tally in other._open.items():
+            self._open.setdefault(index, _Tally.empty(self._pixels)).absorb(tally)
+        self._close_complete()
+        self._next_frame = max(self._next_frame, other._next_frame)
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        tallies = [self._closed, *self._open.values()]
+        state = {name: np.array([vars(tally)[name] for tally in tallies]) for name in vars(self._closed)}
+        return state | {
+            "open": np.array(list(self._open), np.int64),
+            "next_frame": np.array([self._next_frame]),
+        }
+
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        parts = zip(*(state[name] for name in vars(self._closed)), strict=True)
+        tallies = [_Tally(*map(np.array, arrays)) for arrays in parts]
+        if tallies[0].sums.shape != self._closed.sums.shape:
+            raise ValueError("the saved pixel moments are of another size")
+        self._closed, self._open = tallies[0], dict(zip(state["open"].tolist(), tallies[1:], strict=True))
+        self._next_frame = int(state["next_frame"][0])
+
+    def copy(self) -> "PixelMoments":
+        return copy.deepcopy(self)
+
+    def speckles(self, usable: Flags) -> Speckles:
+        whole = copy.deepcopy(self._closed)
+        for tally in self._open.values():
+            whole.absorb(tally.centred(self._offsets))
+        means = whole.sums.reshape(_ROWS, *self.shape)
+        means /= np.maximum(whole.samples, 1)[:, None, None]
+        means[:, ~usable] = np.nan
+        frames, groups = means[_FRAMES].copy(), means[_GROUPS]
+        variance = np.maximum(frames[1] - frames[0] ** 2, 0)
+        darkness = np.array(
+            [means[rows][:-1] / n for n, rows in zip(WINDOWS, _WINDOWS, strict=True)], np.float32
+        )
+
+        varies = variance > 1e-12 * frames[1]
+        weight = 1 / (variance[varies] * varies.sum())
+        correlation = np.append(frames[2:, varies] @ weight, groups[2:, varies] @ weight / _GROUP**2)
+        measured = np.append(whole.samples[_FRAMES][2:], whole.samples[_GROUPS][2:]) > 0
+        return Speckles(
+            frames=int(whole.samples[0]),
+            mean=frames[0],
+            variance=variance,
+            autocovariance=frames[2:],
+            neighbour_covariance=_over_neighbours(means[_NEIGHBOURS], usable) / WINDOWS[-1] ** 2,
+            darkness=darkness[:0] if whole.span[1] else darkness,
+            lags=np.array(SHORT_LAGS + LONG_LAGS)[measured],
+            correlation=correlation[measured],
+        )
+
+
+def _over_neighbours(covariances: NDArray[np.float64], usable: Flags) -> NDArray[np.float64]:
+    """Each pixel's average over the pairs of usable pixels that it is in."""
+    ny, nx = usable.shape
+    totals, padded = np.zeros((2, ny + 2, nx + 2)), np.pad(usable, 1)
+    for (dy, dx), covariance in zip(_DIRECTIONS, covariances, strict=True):
+        there = np.s_[..., 1 + dy : 1 + dy + ny, 1 + dx : 1 + dx + nx]
+        paired = usable & padded[there]
+        pair = np.array([np.where(paired, covariance, 0), paired])
+        totals[:, 1:-1, 1:-1] += pair
+        totals[there] += pair
+    total, pairs = totals[:, 1:-1, 1:-1]
+    return np.where(usable, total / np.maximum(pairs, 1), np.nan)
+
+
+def _as_counts(rows: NDArray[Any]) -> tuple[NDArray[Any], int]:
+    """As uint16, with the largest value, if they could be photon counts; otherwise as float32."""
+    largest = rows.max()
+    if largest <= _MAX_COUNT and (rows.dtype == np.uint16 or rows.min() >= 0):
+        counts = rows.astype(np.uint16, copy=False)
+        if counts is rows or np.array_equal(counts, rows):
+            return counts, int(largest)
+    return rows.astype(np.float32, copy=False), 0
+
+
+def _count_series(
+    rows: NDArray[Any],
+    valid: Flags,
+    first: int,
+    lags: NDArray[np.int64],
+    largest: int,
+    tally: _Tally,
+    place: slice,
+) -> None:
+    add_steps(rows, valid, first, lags, largest, tally.sums[place])
+    tally.samples[place] += [
+        np.sum(valid[first:] & valid[first - lag : len(valid) - lag]) for lag in (0, 0, *lags)
+    ]
