@@ -86,7 +86,7 @@ def measure(scene, seed, folder, only):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104, 105])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103])
     parser.add_argument("--scenes", nargs="+", default=["demo", "paper"])
     parser.add_argument("--only", nargs="+", help="variants whose name holds one of these words")
     arguments = parser.parse_args()

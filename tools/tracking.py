@@ -84,7 +84,9 @@ def main():
     parser.add_argument("--seed", type=int, default=101)
     arguments = parser.parse_args()
     print(
-        "| Scene | One pass removes | Share of the batch basis's | Share without hindsight |\n|---|---|---|---|"
+        "| Scene | One pass removes | Share of the batch basis's | Share without hindsight |",
+        "|---|---|---|---|",
+        sep="\n",
     )
     for name, (scene, *case) in CASES.items():
         causal, batch, fair = share(scene, arguments.seed, *case)

@@ -189,7 +189,7 @@ def test_a_worker_without_the_package(monkeypatch):
 
 def test_a_missing_extra(tables, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(StklipError, match=r"stream-stklip\[cluster\]"):
+    with pytest.raises(StklipError, match=r"\.\[cluster\]"):
         replay(tables[0], workers=2, **OPTIONS)
 
 

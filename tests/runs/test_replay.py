@@ -200,9 +200,7 @@ def test_dithered_tables_are_shifted_onto_the_first(tmp_path, two_pass):
         image = getattr(result, name)
         y, x = np.unravel_index(np.nanargmax(image), image.shape)
         assert np.hypot(x - planets[0].x, y - planets[0].y) < 1
-        fluxes = [
-            aperture_flux(getattr(each, name), planets[0].x, planets[0].y, 6) for each in (result, alone[0])
-        ]
-        assert fluxes[0] == pytest.approx(fluxes[1], rel=0.2)
+        each = [aperture_flux(getattr(r, name), p.x, p.y, 6) for r, p in zip(alone, planets, strict=True)]
+        assert aperture_flux(image, planets[0].x, planets[0].y, 6) == pytest.approx(np.mean(each), rel=0.1)
     assert np.isnan(result.mean).sum() < 0.2 * (~result.good).sum()
     assert_books_balance(result.attrs)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 STKLIP = (sys.executable, "-m", "stream_stklip")
 EMULATOR = (sys.executable, "-m", "mkid_emulator")
-PATIENCE_S = 240
+PATIENCE_S = 90
 
 
 def run(program, *arguments, check=True, **options):

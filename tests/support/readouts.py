@@ -112,9 +112,10 @@ def listen(feed, until, batches=None):
     batches = [] if batches is None else batches
 
     def done():
-        while not until(batches) and (batch := feed.poll(0.02)) is not None:
+        # `until` may consume what it looks for, so it is not asked again once it holds.
+        while not (met := until(batches)) and (batch := feed.poll(0.02)) is not None:
             batches.append(batch)
-        return until(batches)
+        return met
 
     wait_until(done)
     return batches

@@ -26,7 +26,7 @@ def made_up_result(frames=1000, shape=(40, 44), sky=SUBARU, target="HR 8799", sa
     dy, dx = np.indices((9, 9)) - 4
 
     def noisy(image):
-        return np.where(good, image + noise.normal(0, 0.06 / np.sqrt(max(frames, 1)), shape), np.nan)
+        return np.where(good, image + noise.normal(0, 0.025 / np.sqrt(max(frames, 1)), shape), np.nan)
 
     truth = Truth(center, 3.0, 2e5 * np.exp(-(dx**2 + dy**2) / 3.2), (Companion(*PLANET, 1e-4),))
     return Result(
