@@ -5,16 +5,41 @@ from typing import Any
 
 import numba
 
+# The shortcut below leans on numba's internals, so it is taken only on versions that the tests have run on.
+_SHORTCUT_VERSIONS = ("0.68.",)
+
+
+def _load_without_the_compiler(cache: Any) -> None:
+    """Before reading its cache numba readies the whole compiler, which is a quarter of our start-up."""
+    from numba.core.runtime import rtsys
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            if found := cache._load_overload(signature, context):
+                return found
+        return context.refresh()
+
+    cache.load_overload = load_overload
+
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Compile with numba, releasing the GIL, and cache the machine code wherever that is possible."""
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
-        settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", **options}
+        settings: dict[str, Any] = {
+            "nogil": True,
+            "error_model": "numpy",
+            "no_cfunc_wrapper": True,
+            **options,
+        }
         try:
-            return numba.njit(cache=True, **settings)(function)
+            compiled: Any = numba.njit(cache=True, **settings)(function)
         except RuntimeError:
             # Neither the install folder nor the user's cache is writable: compile on every start.
             return numba.njit(**settings)(function)
+        if numba.__version__.startswith(_SHORTCUT_VERSIONS) and hasattr(compiled, "_cache"):
+            _load_without_the_compiler(compiled._cache)
+        return compiled
 
     return compile_lazily if function is None else compile_lazily(function)

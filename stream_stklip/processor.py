@@ -80,7 +80,7 @@ class Processor:
 
     def result(self) -> Result:
         """What has been found so far."""
-        return self._pipeline.findings().result()
+        return self._pipeline.snapshot()()
 
     def finish(self) -> Result:
         """End the stream: close the open frames, emit those still held, and give the result."""

@@ -1,6 +1,8 @@
 """Subcommands that are imported only when called, and errors that take one line."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -8,6 +10,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
+from stream_stklip.allocator import keep_freed_memory
 from stream_stklip.errors import StklipError, unknown_name
 from stream_stklip.version import __version__
 
@@ -53,6 +56,11 @@ def dispatch(
 ) -> int:
     """Run `package.COMMAND`, which has a docstring, `EXAMPLE`, `add_arguments(parser)` and `run(args)`."""
     logging.basicConfig(format="warning: %(message)s", level=logging.WARNING)
+    if argv is None:  # the process is ours
+        keep_freed_memory()
+        # Collecting among the libraries' objects would only slow the start and the exit.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         return _run(program, package, commands, example, sys.argv[1:] if argv is None else argv)
     except KeyboardInterrupt:

@@ -7,6 +7,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import replace
 
+from stream_stklip.allocator import release_freed_memory
 from stream_stklip.batches import Photons
 from stream_stklip.settings import Settings
 from stream_stklip.sources.base import Feed
@@ -14,6 +15,7 @@ from stream_stklip.sources.base import Feed
 _log = logging.getLogger(__name__)
 
 MAX_BACKLOG_PHOTONS = 36_000_000  # 0.43 GB, or more with --band or --weights
+_STARTING_BACKLOG_PHOTONS = 100_000_000  # while the kernels compile
 _BATCH_OVERHEAD_PHOTONS = 100  # so that empty batches can't pile up without end either
 # The work that is shed, in order, and the lag in seconds at which each goes.
 SHEDDING_ORDER = (("refreshes", 1.0), ("published residuals", 2.5), ("photons", 5.0))
@@ -30,6 +32,7 @@ class Backlog:
 
     def __init__(self, feed: Feed, on_arrival: Callable[[Photons], Photons], settings: Settings) -> None:
         self.feed, self.on_arrival, self.settings = feed, on_arrival, settings
+        self._room, self._most = _STARTING_BACKLOG_PHOTONS, 0
         self.heard_s: float | None = None  # when the last batch came
         self.finished = False  # the feed has ended or been stopped, and nothing more will be queued
         self._queue: deque[tuple[float, Photons]] = deque()
@@ -67,7 +70,7 @@ class Backlog:
 
     @property
     def full(self) -> bool:
-        return self._photons > MAX_BACKLOG_PHOTONS
+        return self._photons > self._room
 
     def __len__(self) -> int:
         return len(self._queue)
@@ -82,11 +85,19 @@ class Backlog:
             self._changed.wait_for(lambda: self._queue or self.finished, timeout_s)
             if not self._queue:
                 return None
+            self._most = max(self._most, self._photons)
             was_full, (_, batch) = self.full, self._queue.popleft()
             self._photons -= len(batch) + _BATCH_OVERHEAD_PHOTONS
             if was_full:
                 self._changed.notify_all()
             return batch
+
+    def tidy(self) -> None:
+        """Once a backlog has been worked off, give its memory back. Call it now and then, once running."""
+        self._room = max(MAX_BACKLOG_PHOTONS, min(self._room, self._photons + MAX_BACKLOG_PHOTONS // 4))
+        if self._most > max(10 * self._photons, MAX_BACKLOG_PHOTONS // 10):
+            self._most = 0
+            release_freed_memory()
 
     def shed(self, from_us: int) -> Photons:
         """Drop all that is queued, and return the gap that this leaves after `from_us`."""

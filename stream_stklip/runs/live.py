@@ -1,5 +1,6 @@
 """Live: a feed through the processor, at the camera's pace."""
 
+import gc
 import logging
 import secrets
 import threading
@@ -100,6 +101,8 @@ class Live:
             stack.callback(self.backlog.stop)
             self.on_ready(self.outputs.publisher.address if self.outputs.publisher else None)
             warm_up(self.settings)
+            gc.freeze()  # a full collection would hold up the stream
+            stack.callback(gc.unfreeze)
             self._ready_s = time.monotonic()
             self._follow()
             return self._finish()
@@ -190,6 +193,7 @@ class Live:
 
     def _check_up(self) -> None:
         backlog, now_s = self.backlog, time.monotonic()
+        backlog.tidy()
         lag_s = backlog.lag_s(self._ready_s)
         self._most_lag_s = max(self._most_lag_s, lag_s)
         if self._pipeline and self.options.shedding:
@@ -234,7 +238,7 @@ class Live:
         pipeline.on_residuals = self.outputs.residual_sink()
         pipeline.finish()
         self._close_recorder()
-        result = pipeline.findings().result()
+        result = pipeline.snapshot()()
         result.attrs |= {"complete": True, "two_pass": False, "most_lag_s": self._most_lag_s}
         result.warnings = list(dict.fromkeys([*self.warnings.messages, *result.warnings]))
         return self.outputs.finish(result, self._health("ended"), resumable=True)

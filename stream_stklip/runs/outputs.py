@@ -1,8 +1,8 @@
 """A run's sinks: the result file, the saved frames and the published stream."""
 
 import time
-from collections.abc import Iterable, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,17 +12,15 @@ from stream_stklip.errors import StklipError
 from stream_stklip.result import Health, Residuals, Result
 from stream_stklip.runs.checkpoints import Checkpoints
 from stream_stklip.runs.options import RunOptions
+from stream_stklip.runs.threads import background
 from stream_stklip.sinks.atomic import check_writable, remove_leftovers
 from stream_stklip.sinks.results.frame_store import FrameStore
 from stream_stklip.sinks.results.result_file import is_result, open_result, write_result
-from stream_stklip.stages.findings import Findings
 from stream_stklip.stages.pipeline import Pipeline
 from stream_stklip.stages.residuals.projector import ResidualSink
 
 if TYPE_CHECKING:
     from stream_stklip.sources.keys import Keys
-
-_LIGHT_CURVE_TAIL_FRAMES = 60_000
 
 
 def check_distinct(written: Mapping[str, object], read: Iterable[object] = ()) -> None:
@@ -59,7 +57,7 @@ class Outputs:
             from stream_stklip.sinks.stream.publisher import Publisher
 
             self.publisher = Publisher(options.publish, keys)
-        self._pool = ThreadPoolExecutor(1, "result")
+        self._pool = background("result", 8)
         self._making: Future[Result] | None = None
         self._next_result_s = 0.0
 
@@ -93,13 +91,18 @@ class Outputs:
             return
         if self.publisher.wants("glance") and (glance := pipeline.glance()):
             self.publisher.send_glance(*glance)
-        ready = not self._making and time.monotonic() >= self._next_result_s and pipeline.moments.frames
+        ready = (
+            not self._making
+            and time.monotonic() >= self._next_result_s
+            and pipeline.intake.settled >= pipeline.plan.block_frames
+        )
         if ready and self.publisher.wants("result"):
-            self._making = self._pool.submit(self._make_result, pipeline.findings(_LIGHT_CURVE_TAIL_FRAMES))
+            snapshot = pipeline.snapshot(self.publisher.light_curve_tail)
+            self._making = self._pool.submit(self._make_result, snapshot)
 
-    def _make_result(self, findings: Findings) -> Result:
+    def _make_result(self, findings: Callable[[], Result]) -> Result:
         started_s, cpu_s = time.monotonic(), time.thread_time()
-        result = findings.result()
+        result = findings()
         # Once a second, but never more than a fifth of a core, and less under overload.
         self._next_result_s = started_s + max(
             1, (time.thread_time() - cpu_s) * (25 if self.shed_residuals else 5)

@@ -189,7 +189,7 @@ class Replay:
                 self._save({"time_us": time_us, "pipeline": pipeline.state()}, time_us)
             pipeline.on_residuals = self.outputs.residual_sink()
             pipeline.finish()
-        return pipeline.findings().result(), not stopped
+            return pipeline.snapshot()(), not stopped
 
     def _two_passes(self, stretch: Stretch, state: State | None) -> tuple[Result, bool]:
         workers = self._cluster

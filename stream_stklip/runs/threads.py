@@ -1,18 +1,31 @@
 """The threads that work beside the stream."""
 
+import os
 import queue
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from stream_stklip.stages.modes.basis import Basis
-from stream_stklip.stages.pipeline import Refresher
+from stream_stklip.stages.pipeline import JOBS_ASIDE, Refresher
 
 _Item = TypeVar("_Item")
+
+
+def background(name: str, niceness: int) -> ThreadPoolExecutor:
+    """One thread, which gives way to the stream."""
+
+    def give_way() -> None:
+        if sys.platform == "linux":  # elsewhere this would apply to the whole process
+            with suppress(OSError):
+                os.nice(niceness)
+
+    return ThreadPoolExecutor(1, name, give_way)
 
 
 class BackgroundRefresher(Refresher):
@@ -20,9 +33,18 @@ class BackgroundRefresher(Refresher):
 
     def __init__(self, allowance_s: float | None = None) -> None:
         self.allowance_s = allowance_s
-        self._pool = ThreadPoolExecutor(1, "refresh")
+        # Live, the stream comes first; in a replay nothing is gained by it.
+        self._pool = background("refresh", 0 if allowance_s is None else 4)
+        self._aside = background("aside", 0 if allowance_s is None else 2)
+        self._unfinished: deque[Future[Any]] = deque()
         self._future: Future[Basis] | None = None
         self._started_s = 0.0
+
+    def aside(self, job: Callable[[], _Item]) -> Callable[[], _Item]:
+        while self._unfinished and (len(self._unfinished) >= JOBS_ASIDE or self._unfinished[0].done()):
+            self._unfinished.popleft().result()
+        self._unfinished.append(future := self._aside.submit(job))
+        return future.result
 
     def start(self, job: Callable[[], Basis]) -> None:
         self._future, self._started_s = self._pool.submit(job), time.monotonic()
@@ -42,6 +64,9 @@ class BackgroundRefresher(Refresher):
 
     def close(self) -> None:
         self._pool.shutdown()
+        self._aside.shutdown()
+        for future in self._unfinished:
+            future.result()
 
 
 @contextmanager

@@ -1,11 +1,14 @@
 """The stages joined for one causal pass. No I/O and no threads."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_stklip.batches import Batch
+from stream_stklip.result import Result
 from stream_stklip.stages.findings import Findings, frame_counters
 from stream_stklip.stages.frames.intake import Intake, Span
 from stream_stklip.stages.modes.basis import Basis
@@ -16,11 +19,19 @@ from stream_stklip.stages.residuals.projector import Projector, ResidualSink
 from stream_stklip.stages.state import State
 from stream_stklip.stages.statistics.moments import PixelMoments
 
+JOBS_ASIDE = 3
+_Value = TypeVar("_Value")
+
 
 class Refresher:
-    """Runs one refresh at a time, here at once. Runs put one in its place that works beside the stream."""
+    """Does the work that the stream need not wait for, here at once. Runs put threads in its place."""
 
     shedding = False
+
+    def aside(self, job: Callable[[], _Value]) -> Callable[[], _Value]:
+        """Jobs run in order, with at most `JOBS_ASIDE` unfinished. Returns a function that gives the value."""
+        value = job()
+        return lambda: value
 
     def start(self, job: Callable[[], Basis]) -> None:
         self._basis = job()
@@ -50,7 +61,7 @@ class Pipeline:
         plan.check_memory(plan.held_frames)
         self.plan = plan
         self.on_residuals: ResidualSink | None = None
-        self.intake = Intake(plan, plan.held_frames, first_frame)
+        self.intake = Intake(plan, plan.held_frames, first_frame, spare_blocks=JOBS_ASIDE)
         self.moments = PixelMoments(plan.shape)
         self.learner = Learner(plan, reference)
         self.projector = Projector(plan, self.intake.ring, first_frame)
@@ -62,8 +73,8 @@ class Pipeline:
         self._final_basis: Basis | None = None
 
     def push(self, batch: Batch, more_waiting: bool = False) -> None:
-        """With `more_waiting`, projection may be left for a later batch, which costs less in all."""
-        self._use(self.intake.push(batch), more_waiting)
+        """With `more_waiting`, or no one to give residuals to, projection waits for more: that costs less."""
+        self._use(self.intake.push(batch), more_waiting or self.on_residuals is None)
 
     def finish(self) -> None:
         """Close the open frames, learn from the last of them, and emit those still held."""
@@ -86,7 +97,7 @@ class Pipeline:
             if ends_block or ends_epoch:
                 self._project()
             if ends_block:
-                intake.add_block_to(self.moments)
+                self.refresher.aside(partial(intake.add_block_to, self.moments, stop))
                 if not np.array_equal(shown := intake.shown(), self.projector.usable):
                     self.projector.restrict(shown)
             if ends_epoch:
@@ -125,20 +136,26 @@ class Pipeline:
     def _next_refresh(self) -> Callable[[], Basis]:
         assert self._unlearnt is not None
         ring, start, stop = self.intake.ring, self._unlearnt - 2 * self.plan.lags, self.intake.settled
-        frames = ring.read(start, stop, out=self._epoch_buffer)
-        epoch = Epoch(frames, ring.validity(start, stop), self.intake.usable(), stop)
+        frames = self.refresher.aside(lambda: ring.read(start, stop, out=self._epoch_buffer))
+        valid, usable = ring.validity(start, stop), self.intake.usable()
         self._unlearnt = None
         self.intake.binner.books["refreshes"] += 1
-        return lambda: self.learner.refresh(epoch)
+        return lambda: self.learner.refresh(Epoch(frames(), valid, usable, stop))
 
     def counters(self) -> dict[str, int]:
         return self.intake.binner.books | frame_counters(self.intake.log.by_state)
 
-    def findings(self, tail_frames: int | None = None) -> Findings:
-        """With `tail_frames`, only the end of the light curve is copied."""
+    def snapshot(self, tail_frames: int | None = None) -> Callable[[], Result]:
+        """A function that makes the result as of now, on any thread.
+
+        With `tail_frames`, only the end of the light curve is copied.
+        """
         intake, binner = self.intake, self.intake.binner
+        self._project()
         self.projector.flush()
-        return Findings(
+        moments = self.refresher.aside(self.moments.copy)
+        found = partial(
+            Findings,
             self.plan,
             binner.start_us or 0,
             self.counters(),
@@ -146,15 +163,16 @@ class Pipeline:
             *intake.log.tail(tail_frames),
             intake.hot.copy(),
             intake.silent.copy(),
-            self.moments.copy(),
-            self.projector.averages.settled_copy(),
-            self._final_basis or self.projector.basis,
-            binner.clock_steps,
+            averages=self.projector.averages.settled_copy(),
+            basis=self._final_basis or self.projector.basis,
+            clock_steps=binner.clock_steps,
         )
+        return lambda: found(moments()).result()
 
     def glance(self) -> tuple[int, NDArray[np.float32], NDArray[np.float32], NDArray[np.float64]] | None:
         """A recent frame's index, the frame, its residual and the running average (NaN at first)."""
         plan, projector, ring = self.plan, self.projector, self.intake.ring
+        self._project()
         residual = np.full(plan.shape, np.nan, np.float32)
         index = self.intake.settled - 1
         if projector.latest and index - projector.latest[0] <= plan.history_frames:
@@ -174,7 +192,7 @@ class Pipeline:
         oldest = min(projector.next_frame, self.intake.settled if self._unlearnt is None else self._unlearnt)
         return {
             "intake": self.intake.state(oldest - 2 * self.plan.lags),
-            "moments": self.moments.state(),
+            "moments": self.refresher.aside(self.moments.state)(),
             "learner": self.learner.state(),
             "averages": projector.averages.state(),
             "next_frame": projector.next_frame,

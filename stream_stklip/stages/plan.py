@@ -113,7 +113,7 @@ class Plan:
     def memory_bytes(self, held_frames: int) -> int:
         """A rough upper estimate for one processor."""
         rank = self.rank or int(self.good.sum())
-        frames = 2 * held_frames + 3 * self.block_frames + self.open_frames
+        frames = 2 * held_frames + 6 * self.block_frames + self.open_frames
         ring = frames * self.pixels * self.dtype.itemsize
         subspace = 0 if self.rank is None else 40 * self.pixels * rank
         lag_blocks = (len(self.settings.zones_px) + 1 if self.rank else 1) * 8 * self.sequence * rank**2

@@ -122,7 +122,7 @@ def test_a_late_refresh_leaves_the_old_basis_and_is_counted():
         )
     pipeline.finish()
     assert [newest[epoch] for epoch in range(1, 8)] == [None, 200, 200, 200, 400, 1000, 1200]
-    counters = pipeline.findings().result().attrs
+    counters = pipeline.snapshot()().attrs
     assert (counters["refreshes_missed"], counters["residual_frames"]) == (2, 1596)
 
 

@@ -7,6 +7,7 @@ Run it on a machine that is doing nothing else. All of it takes about a quarter 
 """
 
 import argparse
+import compileall
 import sys
 import tempfile
 from pathlib import Path
@@ -17,6 +18,9 @@ import live
 import replays
 import stage_costs
 from make_table import make_table
+
+import mkid_emulator
+import stream_stklip
 
 PARTS = {
     "stages": stage_costs.stages,
@@ -59,6 +63,8 @@ def main():
     parser.add_argument("--peer-python", default=sys.executable, help="an interpreter that has the peers")
     parser.add_argument("--mkidcore-python", help="one that has mkidcore, if that is another")
     arguments = parser.parse_args()
+    for package in (stream_stklip, mkid_emulator):  # as pip leaves an installed package
+        compileall.compile_dir(package.__path__[0], quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.data or Path(scratch)
         folder.mkdir(exist_ok=True)

@@ -5,7 +5,10 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from contextlib import suppress
+from pathlib import Path
 from types import SimpleNamespace
 
 STKLIP = [sys.executable, "-m", "stream_stklip"]
@@ -32,6 +35,16 @@ class Process:
         self.popen = subprocess.Popen(
             list(map(str, command)), stdout=self.output, stderr=subprocess.PIPE, text=True
         )
+        self.peak_gb = 0.0
+        threading.Thread(target=self._watch_memory, daemon=True).start()
+
+    def _watch_memory(self):
+        # Not ru_maxrss, which starts from the parent's.
+        with suppress(OSError, IndexError):
+            while True:
+                status = Path(f"/proc/{self.popen.pid}/status").read_text()
+                self.peak_gb = int(status.split("VmHWM:")[1].split()[0]) * 1024e-9
+                time.sleep(0.05)
 
     def line_with(self, text):
         return next(line for line in self.popen.stderr if text in line)
@@ -53,7 +66,7 @@ class Process:
             values=values,
             wall_s=wall_s,
             cpu_s=usage.ru_utime + usage.ru_stime,
-            peak_gb=usage.ru_maxrss * 1024e-9,
+            peak_gb=self.peak_gb,
         )
 
 

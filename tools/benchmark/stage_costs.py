@@ -122,7 +122,7 @@ def stages(bench):
     amplitudes, index = [np.ones((32, 10), np.float32)], np.arange(3000, 3032)
     cost_s = seconds(lambda: pipeline.projector.residuals(index, amplitudes), 15)
     show("Residual frames, if asked for", cost_s, 32, 2 * 10 * plan.pixels, 3 * frame_bytes)
-    cost_s = seconds(lambda: pipeline.findings().result())
+    cost_s = seconds(lambda: pipeline.snapshot()())
     row("Calibrated image, once a second if asked for", f"{cost_s * 1e3:.1f}", "", "", "")
 
 

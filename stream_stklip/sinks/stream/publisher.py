@@ -24,6 +24,8 @@ _LINGER_S = 1.0
 class Publisher:
     """Use it from one thread. A subscriber whose queue is full misses messages; the others do not."""
 
+    light_curve_tail = LIGHT_CURVE_TAIL
+
     def __init__(self, address: str, keys: Keys | None = None) -> None:
         self._socket = bind(zmq.XPUB, address, keys, sndhwm=QUEUED_PIECES)
         self.address = self._socket.address

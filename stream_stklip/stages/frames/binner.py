@@ -39,14 +39,15 @@ def bin_photons(
     arrivals: NDArray[np.int64],
     counts: NDArray[np.int64],
     fates: NDArray[np.int64],
-) -> None:
-    """Bin what falls in [late_us, stop_us), and count the rest in `fates`."""
+) -> int:
+    """Bin what falls in [late_us, stop_us), and count the rest in `fates`. Returns the latest time binned."""
     # Unsigned indices spare the checks for negative ones.
     pixels, all_slices = np.uint64(frames.shape[1]), np.uint64(arrivals.size)
     flat, slices, open_us = frames.reshape(-1), arrivals.reshape(-1), np.uint64(max(stop_us - late_us, 0))
     per_us = SLICES / bin_us
     # Half a step keeps a photon on a frame's edge from rounding into the frame before.
     first_slice = first_row * SLICES + 0.5 / bin_us
+    latest_us = start_us - 1
     for i in range(len(time_us)):
         t, where = time_us[i], np.uint32(pixel[i])
         if where >= len(lookup):
@@ -72,6 +73,8 @@ def bin_photons(
                 flat[at] += weight[i]
             slices[eighth] += 1
             counts[column] += 1
+            latest_us = max(latest_us, t)
+    return latest_us
 
 
 def _concatenate(first: Photons, second: Photons) -> Photons:
@@ -201,7 +204,7 @@ class Binner(Stateful):
         weight = photons.weight if plan.settings.weights else None
         late_us = min(self.time_us(max(self.closed, self.frame_at(self.watermark_us or 0))), 2**63 - 1)
         fates = np.zeros(1 + len(_LOSSES), np.int64)
-        bin_photons(
+        latest_us = bin_photons(
             _frozen(photons.time_us, np.int64),
             _frozen(photons.pixel, np.int32),
             None if weight is None else _frozen(weight, np.float32),
@@ -221,10 +224,8 @@ class Binner(Stateful):
         self.books["photons_binned"] += len(photons) - ahead - sum(losses)
         for name, count in zip(_LOSSES, losses, strict=True):
             self.books[f"photons_{name}"] += count
-        first = max(self.lit, self.closed)
-        lit = np.flatnonzero(ring.arrivals[ring.rows(first, stop)])
-        if len(lit):
-            self.lit = first + int(lit[-1]) // SLICES + 1
+        if latest_us >= late_us:
+            self.lit = max(self.lit, self.frame_at(latest_us) + 1)
         return int(ahead)
 
     def _bin_ahead(self, photons: Photons, watermark_us: int) -> Iterator[None]:
@@ -305,6 +306,7 @@ class Binner(Stateful):
 
 def _frozen(column: NDArray[Any], dtype: type) -> NDArray[Any]:
     """One array type for the kernel, so that a read-only message doesn't cause a second compile."""
-    view: NDArray[Any] = np.require(column, dtype, ("C", "A")).view()
+    view: NDArray[Any] = np.ascontiguousarray(column, dtype)
+    view = view.view() if view.flags.aligned else view.copy()
     view.flags.writeable = False
     return view

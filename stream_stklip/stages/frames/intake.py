@@ -33,14 +33,22 @@ class Intake(Stateful):
     SAVED = ("binner", "frame_screen", "hot_screen", "log", "settled", "hot", "silent", "away")
 
     def __init__(
-        self, plan: Plan, held_frames: int, first_frame: int = 0, verdicts: NDArray[np.uint8] | None = None
+        self,
+        plan: Plan,
+        held_frames: int,
+        first_frame: int = 0,
+        verdicts: NDArray[np.uint8] | None = None,
+        spare_blocks: int = 0,
     ) -> None:
-        """`verdicts`, the frames' states from an earlier pass, take the place of the screens."""
+        """`verdicts`, the frames' states from an earlier pass, take the place of the screens.
+
+        `spare_blocks` keeps frames that much longer, for readers on other threads.
+        """
         self.plan, self.held_frames = plan, held_frames
         self._first_frame, self._verdicts = first_frame, verdicts
         self._screening = verdicts is None and not plan.takes_frames
         block = plan.block_frames
-        capacity = -(-(held_frames + 2 * block + plan.open_frames) // block) * block
+        capacity = -(-(held_frames + (2 + spare_blocks) * block + plan.open_frames) // block) * block
         self.ring = Ring(capacity, plan.pixels, plan.dtype)
         self.binner = Binner(plan, self.ring)
         self.binner.closed = self.binner.lit = self.settled = first_frame
@@ -113,13 +121,13 @@ class Intake(Stateful):
             return None
         return Level.of(arrivals, sum_frames(self.ring.frames[rows], valid) / len(arrivals))
 
-    def _block_start(self) -> int:
-        return (self.settled - 1) // self.plan.block_frames * self.plan.block_frames
+    def _block_start(self, stop: int) -> int:
+        return (stop - 1) // self.plan.block_frames * self.plan.block_frames
 
     def _review_block(self) -> None:
         if not self._screening:
             return
-        start = self._block_start()
+        start = self._block_start(self.settled)
         self._level = self._measure(start, self.settled, least_share=0.25)
         if self._level and self.plan.settings.hot_pixel_veto:
             frames = int(self.ring.validity(start, self.settled).sum())
@@ -135,12 +143,12 @@ class Intake(Stateful):
             return self.usable()
         return self.plan.good.ravel() & ~self.hot & ~self.away
 
-    def add_block_to(self, moments: PixelMoments) -> None:
-        """Add the block that has just ended."""
-        start = self._block_start() - moments.HISTORY
-        valid = self.ring.validity(start, self.settled)
+    def add_block_to(self, moments: PixelMoments, stop: int) -> None:
+        """Add the block that ended at frame `stop`."""
+        start = self._block_start(stop) - moments.HISTORY
+        valid = self.ring.validity(start, stop)
         if valid[moments.HISTORY :].any():
-            frames = self.ring.read(start, self.settled).reshape(-1, *self.plan.shape)
+            frames = self.ring.read(start, stop).reshape(-1, *self.plan.shape)
             moments.add(frames, valid, start + moments.HISTORY)
 
     def state(self, oldest_frame: int = 0) -> State:

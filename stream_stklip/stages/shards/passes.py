@@ -155,7 +155,7 @@ def survey(plan: Plan, read: Reader, shard: Shard, guess: Pilot | None) -> State
         if stop <= shard.start:
             screen = intake.hot_screen = ShardScreen(plan.good)  # the lead-in is for another shard to judge
         elif ends_block:
-            intake.add_block_to(moments)
+            intake.add_block_to(moments, stop)
             start = (stop - 1) // block * block
             valid = intake.ring.validity(start, stop)
             if guess and valid.any():

@@ -1,0 +1,18 @@
+"""Tells glibc's allocator to reuse large buffers. With any other allocator this does nothing."""
+
+import ctypes
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_LIBC = ctypes.CDLL(None)
+
+
+def keep_freed_memory() -> None:
+    """Otherwise each packet and each refresh takes fresh pages from the kernel, at more cost than its sums."""
+    if hasattr(_LIBC, "malloc_trim"):
+        _LIBC.mallopt(_MMAP_THRESHOLD, 32 << 20)
+        _LIBC.mallopt(_TRIM_THRESHOLD, 128 << 20)
+
+
+def release_freed_memory() -> None:
+    if hasattr(_LIBC, "malloc_trim"):
+        _LIBC.malloc_trim(0)
