@@ -7,7 +7,7 @@ _LIBC = ctypes.CDLL(None)
 
 
 def keep_freed_memory() -> None:
-    """Otherwise each packet and each refresh takes fresh pages from the kernel, at more cost than its sums."""
+    """Otherwise each packet and each refresh pays the kernel for fresh pages."""
     if hasattr(_LIBC, "malloc_trim"):
         _LIBC.mallopt(_MMAP_THRESHOLD, 32 << 20)
         _LIBC.mallopt(_TRIM_THRESHOLD, 128 << 20)

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _SILENT_S = 2.0
+_LEAST_PROJECTED_US = 4000
 _LEAST_WAIT_S = 20.0  # for a publisher that is still starting, when --duration is short
 
 
@@ -78,7 +79,7 @@ class Live:
         self._recorder: TableRecorder | None = None
         self._pulse, self._overload, self.warnings = Pulse(), Overload(), _RecentWarnings()
         self._first_us: int | None = None  # where the data of this run begin
-        self._arrived_us = self._used_us = 0  # watermarks
+        self._arrived_us = self._used_us = self._projected_us = 0  # watermarks
         self._most_lag_s = 0.0
         self._bin_us = settings.bin_us or DEFAULT_BIN_US
 
@@ -172,6 +173,8 @@ class Live:
             batch = backlog.shed(self._used_us) if shed else backlog.take(0.05)
             if batch is not None:
                 self._use(batch)
+            elif self._pipeline:
+                self._pipeline.project()
             if self._pulse.due():
                 self._check_up()
         try:
@@ -184,7 +187,10 @@ class Live:
     def _use(self, batch: Photons) -> None:
         pipeline = self._pipeline = self._pipeline or self._start_pipeline()
         pipeline.on_residuals = self.outputs.residual_sink()
-        pipeline.push(batch, more_waiting=len(self.backlog) > 0)
+        # Projecting a few frames costs little more than projecting one, so small packets are taken together.
+        hold = len(self.backlog) > 0 or batch.watermark_us - self._projected_us < _LEAST_PROJECTED_US
+        pipeline.push(batch, more_waiting=hold)
+        self._projected_us = self._projected_us if hold else batch.watermark_us
         self._used_us = batch.watermark_us
         # A checkpoint waits for a refresh under way, rather than make the stream wait for it.
         waiting = self.options.shedding and (pipeline.refresher.busy or self.checkpoints.busy)

@@ -29,7 +29,7 @@ class Refresher:
     shedding = False
 
     def aside(self, job: Callable[[], _Value]) -> Callable[[], _Value]:
-        """Jobs run in order, with at most `JOBS_ASIDE` unfinished. Returns a function that gives the value."""
+        """Jobs run in order, at most `JOBS_ASIDE` unfinished. Returns a function that gives the value."""
         value = job()
         return lambda: value
 
@@ -86,7 +86,7 @@ class Pipeline:
             self._final_basis = self._next_refresh()()
         if self._final_basis and not self.projector.basis:
             self.projector.install(self._final_basis)
-            self._project()
+            self.project()
 
     def _use(self, spans: Iterator[Span], more_waiting: bool) -> None:
         intake = self.intake
@@ -95,7 +95,7 @@ class Pipeline:
                 self._unlearnt = start + int(valid.argmax())
             ends_epoch = stop > start and stop % self.plan.epoch_frames == 0
             if ends_block or ends_epoch:
-                self._project()
+                self.project()
             if ends_block:
                 self.refresher.aside(partial(intake.add_block_to, self.moments, stop))
                 if not np.array_equal(shown := intake.shown(), self.projector.usable):
@@ -103,9 +103,10 @@ class Pipeline:
             if ends_epoch:
                 self._turn_epoch()
         if not more_waiting:
-            self._project()
+            self.project()
 
-    def _project(self) -> None:
+    def project(self) -> None:
+        """Emit every residual that can be made."""
         if self.projector.basis:
             self.projector.project(self.intake.settled, self._turn.at_block, self.on_residuals)
         elif self._unlearnt is None and not self._pending:
@@ -121,7 +122,7 @@ class Pipeline:
                 return
             self._pending = False
             projector.install(basis)
-            self._project()
+            self.project()
         if self._unlearnt is None:
             return
         if projector.basis is None and self.intake.settled - self._unlearnt < self.plan.warm_up_frames:
@@ -151,7 +152,7 @@ class Pipeline:
         With `tail_frames`, only the end of the light curve is copied.
         """
         intake, binner = self.intake, self.intake.binner
-        self._project()
+        self.project()
         self.projector.flush()
         moments = self.refresher.aside(self.moments.copy)
         found = partial(
@@ -172,7 +173,7 @@ class Pipeline:
     def glance(self) -> tuple[int, NDArray[np.float32], NDArray[np.float32], NDArray[np.float64]] | None:
         """A recent frame's index, the frame, its residual and the running average (NaN at first)."""
         plan, projector, ring = self.plan, self.projector, self.intake.ring
-        self._project()
+        self.project()
         residual = np.full(plan.shape, np.nan, np.float32)
         index = self.intake.settled - 1
         if projector.latest and index - projector.latest[0] <= plan.history_frames:

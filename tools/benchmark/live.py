@@ -11,7 +11,7 @@ from measuring import EMULATOR, STKLIP, Process, heading, row
 from stream_stklip import subscribe
 
 LAGS, BIN_S = 2, 1e-3
-WARM_UP_FRAMES = 2500  # these wait for the first basis, by design
+WARM_UP_FRAMES = 4000  # the first 2000 wait for a basis, by design, and then go out in one burst
 COLUMNS = ("M photons/s", "Photons lost", "Refreshes missed or shed", "Most lag, s", "Cores used", "Peak GB")
 
 

@@ -20,6 +20,7 @@ _LOSSES = ("masked", "outside_roi", "unmapped", "late", "saturated")
 _MOST_COUNTS = 65_535
 # A longer silence is cut short, so that a step of the clock can't allocate a year of frames.
 MAX_SILENCE_FRAMES = 20_000_000
+_LARGE_BATCH_PHOTONS = 200_000
 _STEP_US = 1_000_000
 
 
@@ -116,6 +117,7 @@ class Binner(Stateful):
         self.clock_may_step = True  # not in a recording, whose span has been checked
         self._waiting = Photons.none(0)  # beyond the open frames, or before the clock is set
         self._rejoining = False
+        self._cleared = 0
         lookup = np.full(plan.observation.shape, -_OUTSIDE_ROI, np.int32)
         lookup[plan.roi] = np.where(plan.good, np.arange(plan.pixels).reshape(plan.shape), -_MASKED)
         self._lookup = lookup.ravel()
@@ -196,11 +198,20 @@ class Binner(Stateful):
         self.books["photons_late"] += len(self._waiting)
         self._waiting, self.gaps_us = Photons.none(0), []
 
+    def _open_until(self, stop: int) -> None:
+        """Rows are cleared only when needed, which leaves them in the cache for the photons."""
+        if stop > (start := max(self._cleared, self.closed, self.lit)):
+            self.ring.clear(start, stop)
+            self._cleared = stop
+
     def _bin(self, photons: Photons) -> int:
         if not len(photons):
             return 0
         plan, ring = self.plan, self.ring
         stop = self.closed + plan.open_frames
+        if len(photons) < _LARGE_BATCH_PHOTONS:
+            stop = min(stop, self.frame_at(int(photons.time_us.max())) + 1)
+        self._open_until(stop)
         weight = photons.weight if plan.settings.weights else None
         late_us = min(self.time_us(max(self.closed, self.frame_at(self.watermark_us or 0))), 2**63 - 1)
         fates = np.zeros(1 + len(_LOSSES), np.int64)
@@ -211,7 +222,7 @@ class Binner(Stateful):
             self._lookup,
             self.time_us(self.closed),
             late_us,
-            self.time_us(stop),
+            self.time_us(max(stop, self.closed)),
             plan.bin_us,
             self.closed % ring.capacity,
             plan.dtype == np.uint16,
@@ -249,8 +260,9 @@ class Binner(Stateful):
 
     def close(self, stop: int) -> Iterator[None]:
         while self.closed < stop:
-            start, self.closed = self.closed, min(stop, self.closed + self.plan.block_frames)
-            self.ring.clear(start + self.plan.open_frames, self.closed + self.plan.open_frames)
+            start, step_stop = self.closed, min(stop, self.closed + self.plan.block_frames)
+            self._open_until(step_stop)
+            self.closed = step_stop
             self.ring.valid[self.ring.rows(start, self.closed)] = self._untouched_by_gaps(start, self.closed)
             yield
 
@@ -285,6 +297,7 @@ class Binner(Stateful):
                 self.gaps_us.append(
                     (self.time_us(self.closed + broken), self.time_us(self.closed + broken + 1))
                 )
+            self._open_until(self.closed + len(frames))
             rows = ring.rows(self.closed, self.closed + len(frames))
             ring.frames[rows] = frames
             ring.arrivals[rows, 0] = np.rint(np.clip(frames.sum(axis=1, dtype=float), -4e18, 4e18))
