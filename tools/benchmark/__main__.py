@@ -58,7 +58,7 @@ def main():
     parser.add_argument("--data", type=Path, help="keep the generated tables (11 GB) here for the next run")
     parser.add_argument("--live-seconds", type=float, default=60)
     parser.add_argument(
-        "--rates", type=float, nargs="+", default=[25, 35, 51], help="M photons/s to try live"
+        "--rates", type=float, nargs="+", default=[20, 25, 35], help="M photons/s to try live"
     )
     parser.add_argument("--peer-python", default=sys.executable, help="an interpreter that has the peers")
     parser.add_argument("--mkidcore-python", help="one that has mkidcore, if that is another")

@@ -60,7 +60,7 @@ def start_up(bench):
             )
 
 
-def latency(bench):
+def _delays(bench, topics):
     with socket.socket() as probe:  # a free port, for a camera that starts last
         probe.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
@@ -69,7 +69,7 @@ def latency(bench):
     published = run.address()
     run.line_with("waiting for the feed")
     frames, arrivals = [], []
-    with subscribe(published, timeout_s=60, topics=["residuals", "result"]) as stream:
+    with subscribe(published, timeout_s=60, topics=topics) as stream:
         player = camera(bench, 5e6, bench.live_s, address)
         for residuals in stream:
             arrivals += [time.time()] * len(residuals)
@@ -80,20 +80,15 @@ def latency(bench):
         1e3
         * (arrivals - sent.values["started_unix_s"] - (frames + LAGS + 1) * BIN_S)[frames >= WARM_UP_FRAMES]
     )
-    heading(f"{bench.live_s:g} s live, with a subscriber to the residuals and the calibrated image", *COLUMNS)
-    row(*outcome(bench, sent, done))
-    heading(
-        "Latency from the last photon needed to the subscriber",
-        "Frames",
-        "Median, ms",
-        "99%",
-        "99.9%",
-        "Most",
-    )
-    row(
-        f"{len(frames)} of {done.values['residual_frames']}",
-        *np.percentile(delays_ms, [50, 99, 99.9, 100]).round(1),
-    )
+    received = f"{len(frames)} of {done.values['residual_frames']}"
+    return *outcome(bench, sent, done), received, *np.percentile(delays_ms, [50, 90, 99]).round(1)
+
+
+def latency(bench):
+    title = f"{bench.live_s:g} s live, and ms from the last photon that a frame needs to its subscriber"
+    heading(title, "Subscribed to", *COLUMNS, "Frames received", "Median", "90%", "99%")
+    for topics in (["residuals"], ["residuals", "result"]):
+        row(", ".join(topics), *_delays(bench, topics))
 
 
 def highest_rate(bench):

@@ -9,73 +9,16 @@ from numpy.typing import NDArray
 from stream_stklip import limits
 from stream_stklip.batches import Frames, Photons
 from stream_stklip.books import COUNTERS, PHOTON_LOSSES
-from stream_stklip.jit import kernel
-from stream_stklip.stages.frames.ring import SLICES, Ring
-from stream_stklip.stages.kernels.intrinsics import prefetch
+from stream_stklip.stages.frames.ring import Ring
+from stream_stklip.stages.kernels.binning import MASKED, OUTSIDE_ROI, SLICES, bin_photons
 from stream_stklip.stages.plan import Plan
 from stream_stklip.stages.state import State, Stateful
 
-_AHEAD, _MASKED, _OUTSIDE_ROI, _UNMAPPED, _LATE, _SATURATED = range(6)
-_LOSSES = ("masked", "outside_roi", "unmapped", "late", "saturated")
-_MOST_COUNTS = 65_535
+_LOSSES = ("masked", "outside_roi", "unmapped", "late", "saturated")  # the kernel's fates
 # A longer silence is cut short, so that a step of the clock can't allocate a year of frames.
 MAX_SILENCE_FRAMES = 20_000_000
 _LARGE_BATCH_PHOTONS = 200_000
 _STEP_US = 1_000_000
-
-
-@kernel
-def bin_photons(
-    time_us: NDArray[np.int64],
-    pixel: NDArray[np.int32],
-    weight: NDArray[np.float32] | None,
-    lookup: NDArray[np.int32],
-    start_us: int,
-    late_us: int,
-    stop_us: int,
-    bin_us: int,
-    first_row: int,
-    whole_counts: bool,
-    frames: NDArray[Any],
-    arrivals: NDArray[np.int64],
-    counts: NDArray[np.int64],
-    fates: NDArray[np.int64],
-) -> int:
-    """Bin what falls in [late_us, stop_us), and count the rest in `fates`. Returns the latest time binned."""
-    # Unsigned indices spare the checks for negative ones.
-    pixels, all_slices = np.uint64(frames.shape[1]), np.uint64(arrivals.size)
-    flat, slices, open_us = frames.reshape(-1), arrivals.reshape(-1), np.uint64(max(stop_us - late_us, 0))
-    per_us = SLICES / bin_us
-    # Half a step keeps a photon on a frame's edge from rounding into the frame before.
-    first_slice = first_row * SLICES + 0.5 / bin_us
-    latest_us = start_us - 1
-    for i in range(len(time_us)):
-        t, where = time_us[i], np.uint32(pixel[i])
-        if where >= len(lookup):
-            fates[_UNMAPPED] += 1
-        elif lookup[where] < 0:
-            fates[-lookup[where]] += 1
-        elif np.uint64(t - late_us) >= open_us:
-            fates[_LATE if t < late_us else _AHEAD] += 1
-        else:
-            eighth, column = (
-                np.uint64(np.int64((t - start_us) * per_us + first_slice)),
-                np.uint32(lookup[where]),
-            )
-            eighth = min(eighth, eighth - all_slices)  # round the ring
-            at = eighth // np.uint64(SLICES) * pixels + column
-            prefetch(flat, at + pixels + np.uint64(32))  # what photons in time order or pixel order need next
-            if whole_counts and flat[at] == _MOST_COUNTS:
-                fates[_SATURATED] += 1
-                continue
-            if weight is None:
-                flat[at] += 1
-            else:
-                flat[at] += weight[i]
-            slices[eighth] += 1
-            counts[column] += 1
-            latest_us = max(latest_us, t)
-    return latest_us
 
 
 def _concatenate(first: Photons, second: Photons) -> Photons:
@@ -118,8 +61,8 @@ class Binner(Stateful):
         self._waiting = Photons.none(0)  # beyond the open frames, or before the clock is set
         self._rejoining = False
         self._cleared = 0
-        lookup = np.full(plan.observation.shape, -_OUTSIDE_ROI, np.int32)
-        lookup[plan.roi] = np.where(plan.good, np.arange(plan.pixels).reshape(plan.shape), -_MASKED)
+        lookup = np.full(plan.observation.shape, -OUTSIDE_ROI, np.int32)
+        lookup[plan.roi] = np.where(plan.good, np.arange(plan.pixels).reshape(plan.shape), -MASKED)
         self._lookup = lookup.ravel()
 
     def time_us(self, frame: int) -> int:
@@ -215,7 +158,7 @@ class Binner(Stateful):
         weight = photons.weight if plan.settings.weights else None
         late_us = min(self.time_us(max(self.closed, self.frame_at(self.watermark_us or 0))), 2**63 - 1)
         fates = np.zeros(1 + len(_LOSSES), np.int64)
-        latest_us = bin_photons(
+        bin_photons(
             _frozen(photons.time_us, np.int64),
             _frozen(photons.pixel, np.int32),
             None if weight is None else _frozen(weight, np.float32),
@@ -235,8 +178,10 @@ class Binner(Stateful):
         self.books["photons_binned"] += len(photons) - ahead - sum(losses)
         for name, count in zip(_LOSSES, losses, strict=True):
             self.books[f"photons_{name}"] += count
-        if latest_us >= late_us:
-            self.lit = max(self.lit, self.frame_at(latest_us) + 1)
+        first = max(self.lit, self.closed)
+        lit = np.flatnonzero(ring.arrivals[ring.rows(first, stop)])
+        if len(lit):
+            self.lit = first + int(lit[-1]) // SLICES + 1
         return int(ahead)
 
     def _bin_ahead(self, photons: Photons, watermark_us: int) -> Iterator[None]:

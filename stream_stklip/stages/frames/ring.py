@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_stklip.stages.kernels.binning import SLICES
 from stream_stklip.stages.state import State
-
-SLICES = 8  # arrivals are also counted in eighths of a frame, where a flash stands out
 
 
 class Ring:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream_stklip.books import FrameState
-from stream_stklip.stages.frames.ring import SLICES
+from stream_stklip.stages.kernels.binning import SLICES
 from stream_stklip.stages.state import Stateful
 
 _OUTAGE_PHOTONS = 16  # an empty stretch that should have held this many has a chance of 1e-7
