@@ -32,11 +32,9 @@ class Processor:
         self._finished = False
 
     @classmethod
-    def for_photons(
-        cls, good: ArrayLike, *, dead_time_us: float = 0, on_residuals: OnResiduals = None, **options: Any
-    ) -> "Processor":
+    def for_photons(cls, good: ArrayLike, *, on_residuals: OnResiduals = None, **options: Any) -> "Processor":
         """`good` is a bool image [y, x], or the array's (ny, nx). Frame 0 holds the first photon."""
-        observation = Observation(arrays.good_pixels(good), dead_time_us=dead_time_us, has_wavelengths=True)
+        observation = Observation(arrays.good_pixels(good), has_wavelengths=True)
         return cls(observation, Settings.of(**options), on_residuals=on_residuals)
 
     @classmethod

@@ -6,6 +6,7 @@ from typing import Any
 from stream_stklip import limits
 from stream_stklip.errors import StklipError
 from stream_stklip.options import Options, duration, numbers, one_of, option, positive, switch, whole
+from stream_stklip.units import parse_duration_us
 
 DEFAULT_BIN_US = 1000
 DEFAULT_MODES = 10
@@ -86,6 +87,9 @@ class Settings(Options):
     memory_us: int | None = option(
         "memory", None, duration, "DURATION", "e-folding time of the covariance (default: forget nothing)"
     )
+    dead_time_us: int | None = option(
+        "dead_time", None, parse_duration_us, "DURATION", "of a pixel, such as 10us (default: the source's)"
+    )
     band_nm: tuple[float, float] | None = option(
         "band", None, _band, "MIN,MAX", "keep photons from MIN up to MAX nanometres"
     )
@@ -112,6 +116,8 @@ class Settings(Options):
     )
 
     def __post_init__(self) -> None:
+        if (self.dead_time_us or 0) > 10_000:
+            raise StklipError("--dead-time is over 10 ms; give its unit, as in 10us")
         if isinstance(self.rank, int) and self.modes > self.rank * (2 * self.lags + 1):
             raise StklipError(
                 f"--modes {self.modes} is more than the {self.rank * (2 * self.lags + 1)} that "

@@ -31,6 +31,7 @@ def test_durations(text, microseconds):
         ({"center": "nan,3"}, "--center: expected X,Y"),
         ({"roi": "5,5,2,9"}, "X0 < X1"),
         ({"resolution": 0}, "above zero"),
+        ({"dead_time": 10}, "give its unit"),
         ({"zones": "9,4"}, "rising"),
         ({"whiten": "no"}, "true or false"),
         ({"rank": 4, "lags": 0}, "raise --rank or lower --modes"),

@@ -1,6 +1,7 @@
 """Settings and an observation, resolved into the sizes that every stage works with."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,8 @@ class Plan:
     """Frames are flat rasters of the region of interest, with zeros on bad pixels."""
 
     def __init__(self, observation: Observation, settings: Settings) -> None:
+        if settings.dead_time_us is not None:
+            observation = replace(observation, dead_time_us=float(settings.dead_time_us))
         self.observation, self.settings = observation, settings
         self.takes_frames = observation.frame_us is not None
         self.bin_us = observation.frame_us or settings.bin_us or DEFAULT_BIN_US

@@ -115,6 +115,13 @@ def test_settings_come_from_a_file_and_the_command_line_wins(table, tmp_path):
     assert "night.toml" in line and "'mdoes'; did you mean 'modes'" in line
 
 
+def test_a_dead_time_can_be_given_for_a_source_that_has_none(table):
+    plain, corrected = replay(table), replay(table, dead_time="100us")
+    assert (plain.observation.dead_time_us, corrected.observation.dead_time_us) == (0, 100)
+    np.testing.assert_array_equal(plain.mean, corrected.mean)
+    assert np.nanstd(corrected.calibrated) > 1.05 * np.nanstd(plain.calibrated)
+
+
 def test_a_terminal_gets_a_progress_bar(table, tmp_path):
     screen, terminal = pty.openpty()
     size = {"TQDM_NCOLS": "80", "TQDM_NROWS": "24"}
