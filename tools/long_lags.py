@@ -4,7 +4,7 @@ Each seed is scored with the count of modes that is best on the other seeds, so 
 among noisy ones. A gain is the raw mean's 5σ limit over the throughput-corrected one, as a geometric mean
 over 3 to 7 λ/D.
 
-Example: python tools/long_lags.py --scenes demo --seeds 11 12 13 --keep /tmp/long_lags
+Example: python tools/long_lags.py --scenes demo --seeds 11 12 13 --keep scratch
 """
 
 import argparse

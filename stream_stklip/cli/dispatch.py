@@ -37,7 +37,7 @@ def _run(program: str, package: str, commands: Mapping[str, str], example: str, 
         top = _parser(program, f"commands:\n{listing}", example)
         top.add_argument("command", help="each has its own --help")
         top.add_argument("--version", action="version", version=f"{program} {__version__}")
-        top.parse_args(argv[:1])
+        top.parse_args(argv[:1] or ["--help"])
     if argv[0] not in commands:
         raise unknown_name("command", argv[0], commands)
     command = importlib.import_module(f"{package}.{argv[0]}")

@@ -3,6 +3,7 @@
 import gc
 import logging
 import secrets
+import tempfile
 import threading
 import time
 from collections import deque
@@ -25,7 +26,7 @@ from stream_stklip.runs.threads import BackgroundRefresher, thread_budget
 from stream_stklip.runs.warm_up import warm_up
 from stream_stklip.settings import DEFAULT_BIN_US, Settings
 from stream_stklip.sinks.atomic import check_writable
-from stream_stklip.sinks.results.result_file import open_result
+from stream_stklip.sinks.results.result_file import open_result, write_result
 from stream_stklip.sources.detect import open_feed
 from stream_stklip.sources.keys import Keys
 from stream_stklip.stages.modes.reference import reference_basis
@@ -247,4 +248,17 @@ class Live:
         result = pipeline.snapshot()()
         result.attrs |= {"complete": True, "two_pass": False, "most_lag_s": self._most_lag_s}
         result.warnings = list(dict.fromkeys([*self.warnings.messages, *result.warnings]))
-        return self.outputs.finish(result, self._health("ended"), resumable=True)
+        try:
+            return self.outputs.finish(result, self._health("ended"), resumable=True)
+        except StklipError as error:
+            raise StklipError(f"{error}; {_rescue(result, self.output)}") from error
+
+
+def _rescue(result: Result, output: str | Path) -> str:
+    """A night can't be run again, so a result that has no place is put in the temporary folder."""
+    try:
+        path = Path(tempfile.mkdtemp(prefix="stream-stklip-"), Path(output).name)
+        write_result(replace(result, residuals=None, residual_frame_index=None), path)
+    except (StklipError, OSError):
+        return "the temporary folder had no room for it either"
+    return f"it was saved as {path} instead"

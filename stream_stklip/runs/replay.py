@@ -58,12 +58,7 @@ class Replay:
         self.output = Path(output) if output else None
         self.progress = progress or Progress(shown=False)
         self.stop = threading.Event()  # set it to end early, with the result so far
-        self.source: Files | Recording
-        if isinstance(inputs, Recording):
-            self.source = inputs
-        else:
-            paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-            self.source = Files(tuple(os.fspath(path) for path in paths), options.beammap, settings.bin_us)
+        self.source = inputs if isinstance(inputs, Recording) else Files.of(inputs, options.beammap, settings)
         if options.two_pass and settings.memory_us:
             raise StklipError(
                 "--memory can't be used with --two-pass, which applies one basis to every frame"

@@ -10,7 +10,7 @@ from stream_stklip.errors import StklipError
 from stream_stklip.runs.options import ReplayOptions
 from stream_stklip.settings import DEFAULT_BIN_US, Settings
 from stream_stklip.sources.base import Recording
-from stream_stklip.sources.detect import open_recording
+from stream_stklip.sources.detect import Paths, open_recording
 from stream_stklip.stages.plan import Plan
 
 
@@ -21,6 +21,11 @@ class Files:
     paths: tuple[str, ...]
     beammap: tuple[str, ...]
     frame_us: int | None
+
+    @classmethod
+    def of(cls, inputs: Paths, beammap: tuple[str, ...], settings: Settings) -> "Files":
+        paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs or ()
+        return cls(tuple(os.fspath(path) for path in paths), beammap, settings.bin_us)
 
     def open(self) -> Recording:
         return open_recording(self.paths, beammap=self.beammap, frame_us=self.frame_us)

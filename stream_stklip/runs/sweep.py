@@ -57,8 +57,7 @@ def sweep(
         stack.enter_context(closing(progress))
         files = None
         if not isinstance(inputs, Recording):
-            paths = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-            files = Files(tuple(os.fspath(path) for path in paths), run.beammap, settings.bin_us)
+            files = Files.of(inputs, run.beammap, settings)
             check_distinct({"-o": output}, (*files.paths, *files.beammap))
         if output:
             check_output(Path(output), run.overwrite)

@@ -1,6 +1,7 @@
 """The real emulator and the real processor, over real sockets."""
 
 import json
+import os
 import signal
 
 import numpy as np
@@ -138,6 +139,18 @@ def test_after_a_kill_a_resumed_run_keeps_all_up_to_its_checkpoint(tmp_path):
     np.testing.assert_array_equal(longer.counts, result.counts + before.counts)
     np.testing.assert_array_equal(longer.light_curve[-1000:], before.light_curve)
     assert_books_balance(longer.attrs)
+
+
+def test_a_result_whose_name_was_taken_meanwhile_is_saved_elsewhere(table, tmp_path):
+    address, output = free_address(), tmp_path / "live.h5"
+    with started(STKLIP, "live", address, "-o", output, env=os.environ | {"TMPDIR": str(tmp_path)}) as live:
+        wait_for_line(live, "waiting for the feed")
+        output.write_text("someone else's")
+        run(EMULATOR, "play", table, "--bind", address, "--speed", "max")
+        said = live.communicate(timeout=PATIENCE_S)[1]
+    (rescued,) = tmp_path.glob("*/live.h5")
+    assert live.returncode == 2 and str(rescued) in said and output.read_text() == "someone else's"
+    assert open_result(rescued).attrs["frames"] == 3300
 
 
 def test_settings_that_do_not_fit_the_feed_are_refused(tmp_path):

@@ -1,6 +1,6 @@
 """Repeat the three experiments of Lewis et al. (arXiv:2301.01291), and print our figures beside theirs.
 
-Example: python tools/paper --figures docs/images --keep /tmp/paper
+Example: python tools/paper --figures docs/images --keep scratch
 """
 
 import argparse
