@@ -3,7 +3,7 @@
     pip install ".[peers]"
     python tools/benchmark
 
-Run it on a machine that is doing nothing else. All of it takes about a quarter of an hour.
+Run it on a machine that is doing nothing else. All of it takes about 20 minutes, and 10 more to make the tables.
 """
 
 import argparse
@@ -26,6 +26,7 @@ PARTS = {
     "stages": stage_costs.stages,
     "scaling": stage_costs.scaling,
     "replay": replays.beside_peers,
+    "frames": replays.on_frames,
     "bin": replays.bin_decoding,
     "lags": replays.long_lags,
     "length": replays.long_table,
@@ -55,7 +56,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--data", type=Path, help="keep the generated tables (11 GB) here for the next run")
+    parser.add_argument("--data", type=Path, help="keep the generated tables (13 GB) here for the next run")
     parser.add_argument("--live-seconds", type=float, default=60)
     parser.add_argument(
         "--rates", type=float, nargs="+", default=[20, 25, 35], help="M photons/s to try live"

@@ -46,6 +46,9 @@ def beside_peers(bench):
         )
     print(f"\nOnce running (the 8 s after the first 2): {8 / (whole.wall_s - short.wall_s):.1f}× real time.")
 
+
+def on_frames(bench):
+    table = bench.table()
     heading(
         "The same 4000 frames, 10 modes, imports excluded", "Peer", "Pixels", "Its seconds", "Ours", "Ratio"
     )
@@ -61,7 +64,7 @@ def beside_peers(bench):
         ("papers_way", 40, {}),
     ):
         part = frames if side is None else frames[:, 50 : 50 + side, 50 : 50 + side]
-        np.save(cube, part.astype(np.float32))
+        np.save(cube, np.nan_to_num(part).astype(np.float32))  # the peers take no bad pixels
         if run := peer(bench.peer_python, job, cube):
             our_s = seconds(lambda: replay(cube, baseline="none", **options), 3)  # noqa: B023
             their_s, how = (
