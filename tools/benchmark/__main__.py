@@ -3,7 +3,7 @@
     pip install ".[peers]"
     python tools/benchmark
 
-Run it on a machine that is doing nothing else. All of it takes about 20 minutes, and 10 more to make the tables.
+Run it on a machine that is doing nothing else. It takes 20 minutes, and 10 more to make the tables.
 """
 
 import argparse
