@@ -21,6 +21,7 @@ from make_table import make_table
 
 import mkid_emulator
 import stream_stklip
+from stream_stklip.allocator import keep_freed_memory
 
 PARTS = {
     "stages": stage_costs.stages,
@@ -64,6 +65,7 @@ def main():
     parser.add_argument("--peer-python", default=sys.executable, help="an interpreter that has the peers")
     parser.add_argument("--mkidcore-python", help="one that has mkidcore, if that is another")
     arguments = parser.parse_args()
+    keep_freed_memory()  # as the commands do
     for package in (stream_stklip, mkid_emulator):  # as pip leaves an installed package
         compileall.compile_dir(package.__path__[0], quiet=1)
     with tempfile.TemporaryDirectory() as scratch:

@@ -85,7 +85,7 @@ def mkidcore(folder):
     from mkidcore.binfile.mkidbin import parse
 
     files, photons = sorted(map(str, Path(folder).glob("*.bin"))), []
-    times = [timed(lambda: photons.append(sum(len(parse(name)) for name in files))) for _ in range(5)]
+    times = [timed(lambda: photons.append(sum(len(parse(name)) for name in files))) for _ in range(3)]
     return {"seconds": float(np.median(times)), "photons": photons[0]}
 
 

@@ -91,12 +91,14 @@ def bin_decoding(bench):
         with open_recording(folder, beammap=folder / "beammap.bmap") as recording:
             photons.append(sum(len(batch) for batch in recording.read()))
 
-    heading("Decoding 4 s of .bin files", "Reader", "M photons/s", "Ours is faster by")
-    our_s = seconds(decode, 7)
-    row("stream-stklip", f"{photons[0] / our_s / 1e6:.0f}", "")
-    if run := peer(bench.mkidcore_python, "mkidcore", folder):
+    heading("Decoding 4 s of .bin files, in turns, in M photons/s", "Ours", "mkidcore `parse`", "Ratio")
+    for _ in range(5):  # in turns, since a machine's speed drifts
+        our_s = seconds(decode, 7)
+        ours = f"{photons[0] / our_s / 1e6:.0f}"
+        if not (run := peer(bench.mkidcore_python, "mkidcore", folder)):
+            return row(ours)
         their_s = run.values["seconds"]
-        row("mkidcore `parse`", f"{run.values['photons'] / their_s / 1e6:.1f}", f"{their_s / our_s:.1f}×")
+        row(ours, f"{run.values['photons'] / their_s / 1e6:.1f}", f"{their_s / our_s:.1f}×")
 
 
 def long_lags(bench):

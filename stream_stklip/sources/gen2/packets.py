@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_stklip.intrinsics import full_bytes, lowest_bit
 from stream_stklip.jit import kernel
 
 TICK_US = 500
@@ -22,6 +23,7 @@ NO_TIME = -(1 << 62)
 LOST_PERIOD_US = (1 << 20) * 1_000_000
 _MAX_WORDS = 101
 _MAX_BYTES = 8 * (_MAX_WORDS + 2)
+_FIRST_BYTES = np.uint64(0x0101010101010101)  # of eight words
 
 # The columns of a packet table. OFFSET is the byte after the header; WORDS leaves out a closing fake.
 TIME, OFFSET, WORDS, BOARD, COUNTER, CLOSED = range(6)
@@ -41,7 +43,7 @@ class Era:
     zeros_us: NDArray[np.int64]
 
 
-@kernel(forceinline=True)
+@kernel(_nrt=False, forceinline=True)
 def _header_time(data: Bytes, at: int, start_us: int, stop_us: int, zeros_us: Table) -> int:
     if data[at] != 0xFF:
         return NO_TIME
@@ -57,12 +59,12 @@ def _header_time(data: Bytes, at: int, start_us: int, stop_us: int, zeros_us: Ta
     return NO_TIME
 
 
-@kernel(forceinline=True)
+@kernel(_nrt=False, forceinline=True)
 def _x_of(data: Bytes, at: int) -> int:
     return np.int64(data[at]) << 2 | np.int64(data[at + 1]) >> 6  # type: ignore[return-value]
 
 
-@kernel
+@kernel(_nrt=False)
 def _intact_words(data: Bytes, first: int, stop: int, nx: int, ny: int) -> int:
     """How many words of a packet that was cut somewhere before `stop` can be trusted."""
     for word in range(min((stop - first) // 8, _MAX_WORDS)):
@@ -79,7 +81,7 @@ def _intact_words(data: Bytes, first: int, stop: int, nx: int, ny: int) -> int:
     return 100 if words >= 100 else max(words - 1, 0)
 
 
-@kernel
+@kernel(_nrt=False)
 def _scan(
     data: Bytes, final: bool, start_us: int, stop_us: int, zeros_us: Table, nx: int, ny: int, tables: Any
 ) -> tuple[int, int, int]:
@@ -89,10 +91,9 @@ def _scan(
         time_us = _header_time(data, at, start_us, stop_us, zeros_us)
         end, reach = at + 8, min(size - 7, at + _MAX_BYTES - 8)
         while end + 56 < reach:  # eight words at a time, while none is a header
-            top = 0
-            for word in range(8):
-                top |= data[np.uint64(end + 8 * word)] + 1
-            if top > 0xFF:
+            headers = full_bytes(data, end) & _FIRST_BYTES
+            if headers:
+                end += lowest_bit(headers)
                 break
             end += 64
         while end < reach and data[np.uint64(end)] != 0xFF:
@@ -151,11 +152,12 @@ def scan(data: Bytes, final: bool, era: Era, shape: tuple[int, int]) -> tuple[Ta
     """Find the packets and faults, and how many bytes they used; unless `final`, more bytes may follow."""
     packets, faults, used = [], [], 0
     while True:
-        tables = np.empty((2048, 6), np.int64), np.empty((256, 4), np.int64)
+        tables = np.empty((8192, 6), np.int64), np.empty((256, 4), np.int64)
         n_packets, n_faults, step = _scan(
             data[used:], final, era.start_us, era.stop_us, era.zeros_us, shape[1], shape[0], tables
         )
-        tables[0][:n_packets, OFFSET] += used
+        if used:
+            tables[0][:n_packets, OFFSET] += used
         packets.append(tables[0][:n_packets])
         faults.append(tables[1][:n_faults])
         used += step
@@ -164,7 +166,7 @@ def scan(data: Bytes, final: bool, era: Era, shape: tuple[int, int]) -> tuple[Ta
     if final and used < len(data):
         faults.append(np.array([[NO_TIME, NO_TIME, 0, 1]]))
         used = len(data)
-    return np.concatenate(packets), np.concatenate(faults), used
+    return packets[0] if len(packets) == 1 else np.concatenate(packets), np.concatenate(faults), used
 
 
 @kernel(inline="always")
@@ -174,7 +176,7 @@ def _fields(word: Any) -> tuple[int, int, int]:
     return top >> 22, top >> 12 & 1023, top >> 3 & 511
 
 
-@kernel
+@kernel(_nrt=False)
 def _decode(
     words: Table, data_offset: int, packets: Table, start_us: int, stop_us: int, nx: int, ny: int, out: Any
 ) -> tuple[int, int]:

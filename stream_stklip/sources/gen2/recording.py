@@ -2,10 +2,7 @@
 
 import bisect
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from io import FileIO
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +18,12 @@ from stream_stklip.sources.boards import (
     WINDOW_US,
     BoardRecording,
     Ledger,
-    Times,
     Warnings,
     window_end,
 )
 from stream_stklip.sources.gen2 import folder as names
 from stream_stklip.sources.gen2.folder import PROBE_BYTES, SECOND_US, Calendar
+from stream_stklip.sources.gen2.index import NO_PACKETS, PIECE_BYTES, Index, opened, read_bytes
 from stream_stklip.sources.gen2.packets import (
     MAX_OFFSET_US,
     OFFSET,
@@ -37,34 +34,10 @@ from stream_stklip.sources.gen2.packets import (
     Decoder,
     Era,
     Table,
-    scan,
 )
 from stream_stklip.sources.gen2.watch import MEMORY_US, Watch, board_pixels, file_faults, read_gen2_beammap
 
-_PIECE_BYTES = 1 << 20
 _WATCH_AHEAD_US = 200_000
-_NO_PACKETS = np.empty((0, 6), np.int64)
-
-
-@dataclass(frozen=True, eq=False)
-class _Index:
-    packets: Table  # as they lie in the file
-    by_time: NDArray[np.intp]
-    time_us: Times  # in that order
-    faults: Table
-
-    def between(self, start_us: int, stop_us: int) -> Table:
-        """The packets with a header in [start, stop), in the file's order."""
-        first, last = self.time_us.searchsorted((start_us, stop_us))
-        if first == last:
-            return _NO_PACKETS
-        rows = self.by_time[first:last]
-        low, high = rows.min(), rows.max() + 1
-        if high - low == len(rows):
-            return self.packets[low:high]
-        wanted = np.zeros(high - low, bool)
-        wanted[rows - low] = True
-        return self.packets[low:high].compress(wanted, axis=0)
 
 
 def _files(paths: Sequence[str | Path]) -> dict[int, Path]:
@@ -86,31 +59,12 @@ def _files(paths: Sequence[str | Path]) -> dict[int, Path]:
     return dict(sorted(files.items()))
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[FileIO]:
-    try:
-        if path.exists() and not path.is_file():
-            raise StklipError(f"{path} is not a regular file")
-        with FileIO(path) as file:
-            yield file
-    except OSError as error:
-        raise StklipError(f"cannot read {path}: {error.strerror}") from error
-
-
-def _read(file: FileIO, offset: int, size: int) -> Bytes:
-    data, filled = np.empty(size, np.uint8), 0
-    file.seek(offset)
-    while filled < size and (step := file.readinto(data[filled:].data)):
-        filled += step
-    return data[:filled]
-
-
 def _pieces(packets: Table) -> Iterator[tuple[Table, int, int]]:
     """Groups of packets that lie close together in their file, and the bytes that each group spans."""
     offsets = packets[:, OFFSET].copy()
     first = 0
     while first < len(packets):
-        stop = int(offsets.searchsorted(offsets[first] + _PIECE_BYTES))
+        stop = int(offsets.searchsorted(offsets[first] + PIECE_BYTES))
         yield packets[first:stop], int(offsets[first]), int(offsets[stop - 1] + 8 * packets[stop - 1, WORDS])
         first = stop
 
@@ -139,29 +93,17 @@ class Gen2Recording(BoardRecording):
 
     @staticmethod
     def _ends(path: Path) -> tuple[Bytes, Bytes]:
-        with _opened(path) as file:
+        with opened(path) as file:
             tail = max(file.seek(0, 2) - PROBE_BYTES, 0)
-            return _read(file, 0, PROBE_BYTES), _read(file, tail, PROBE_BYTES)
+            return read_bytes(file, 0, PROBE_BYTES), read_bytes(file, tail, PROBE_BYTES)
 
     def _find_era(self, number: int) -> Era:
         second, *later = self._seconds[number : number + 2]
         length_us = min([names.LONGEST_FILE_US, *((other - second) * SECOND_US for other in later)])
         return self._calendar.era(second, *self._ends(self._paths[number]), length_us)
 
-    def _make_index(self, number: int) -> _Index:
-        era, packets, faults, offset, final = self._era(number), [], [], 0, False
-        with _opened(self._paths[number]) as file:
-            while not final:
-                data = _read(file, offset, _PIECE_BYTES)
-                final = len(data) < _PIECE_BYTES
-                found, flawed, used = scan(data, final, era, self.observation.shape)
-                found[:, OFFSET] += offset
-                packets.append(found)
-                faults.append(flawed)
-                offset += used
-        table = np.concatenate(packets)
-        order = np.argsort(table[:, TIME], kind="stable")
-        return _Index(table, order, table[:, TIME][order], np.concatenate(faults))
+    def _make_index(self, number: int) -> Index:
+        return Index.of_file(self._paths[number], self._era(number), self.observation.shape)
 
     def _first_file(self, time_us: int) -> int:
         """No earlier file can reach this time."""
@@ -183,9 +125,9 @@ class Gen2Recording(BoardRecording):
         room = sum(int(packets[:, WORDS].sum()) for _, packets in parts)
         decoder = Decoder(room, self.observation.shape, **options)
         for number, packets in parts:
-            with _opened(self._paths[number]) as file:
+            with opened(self._paths[number]) as file:
                 for piece, offset, end in _pieces(packets):
-                    data = _read(file, offset, end - offset)
+                    data = read_bytes(file, offset, end - offset)
                     if len(data) < end - offset:
                         raise StklipError(f"{self._paths[number]} was cut short while it was being read")
                     decoder.add(data, offset, piece)
@@ -212,7 +154,7 @@ class Gen2Recording(BoardRecording):
 
     def _watch(self, watch: Watch, stop_us: int) -> None:
         parts = self._packets(watch.tick * TICK_US, stop_us)
-        watch.advance(np.concatenate([_NO_PACKETS, *(packets for _, packets in parts)]), stop_us)
+        watch.advance(np.concatenate([NO_PACKETS, *(packets for _, packets in parts)]), stop_us)
 
     @cached_property
     def _roster(self) -> Watch:

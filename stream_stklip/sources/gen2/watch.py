@@ -40,7 +40,7 @@ _WATCHED, _TRUSTED, _HEARD_RUN, _COUNTED_RUN, _LAST_COUNTER, _MISSING, _MISSING_
 _GAP, _DROPPED, _AWAY = -1, -2, -3
 
 
-@kernel
+@kernel(_nrt=False)
 def _call_roll(sent: Table, newest: Table, state: Table, outage: int, learn: bool, events: Table) -> int:
     for tick in range(sent.shape[0]):
         anyone = False

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stream_stklip.intrinsics import prefetch
 from stream_stklip.jit import kernel
 from stream_stklip.science.calibrating.speckles import DISCOUNTS
-from stream_stklip.stages.kernels.intrinsics import prefetch
 
 Sums = NDArray[np.float64]  # [statistic, pixel]
 Flags = NDArray[np.bool_]

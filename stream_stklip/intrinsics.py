@@ -78,6 +78,18 @@ def lit_bits(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def full_bytes(typing: Any, array: Any, offset: Any) -> Any:
+    """Bit i is set where element offset + i of a uint8 array is 0xFF."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(8), 64)
+        values = builder.load(_address(context, builder, signature, arguments, vector), align=1)
+        return builder.bitcast(builder.icmp_unsigned("==", values, vector([-1] * 64)), ir.IntType(64))
+
+    return types.uint64(array, types.intp), generate
+
+
+@intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], ir.IntType(1)(1))
