@@ -9,18 +9,20 @@ from dataclasses import replace
 
 from stream_stklip.allocator import release_freed_memory
 from stream_stklip.batches import Photons
+from stream_stklip.runs.packing import Waiting
 from stream_stklip.settings import Settings
 from stream_stklip.sources.base import Feed
 
 _log = logging.getLogger(__name__)
 
-MAX_BACKLOG_PHOTONS = 36_000_000  # 0.43 GB, or more with --band or --weights
-_STARTING_BACKLOG_PHOTONS = 100_000_000  # while the kernels compile
-_BATCH_OVERHEAD_PHOTONS = 100  # so that empty batches can't pile up without end either
+MAX_BACKLOG_BYTES = 250_000_000
+_STARTING_BACKLOG_BYTES = 1_500_000_000  # while the kernels compile
+_PACK_FROM_BYTES = 32_000_000
+# Waking the stream, screening and projecting cost about as much for one frame as for a few.
+_TICK_US = 4000
 # The work that is shed, in order, and the lag in seconds at which each goes.
 SHEDDING_ORDER = (("refreshes", 1.0), ("published residuals", 2.5), ("photons", 5.0))
 _RECOVERED_LAG_S = 0.25
-_SLIM_FROM_BATCHES = 50
 _SPILL_US = 1_000_000
 
 
@@ -32,11 +34,13 @@ class Backlog:
 
     def __init__(self, feed: Feed, on_arrival: Callable[[Photons], Photons], settings: Settings) -> None:
         self.feed, self.on_arrival, self.settings = feed, on_arrival, settings
-        self._room, self._most = _STARTING_BACKLOG_PHOTONS, 0
+        self._room, self._most = _STARTING_BACKLOG_BYTES, 0
         self.heard_s: float | None = None  # when the last batch came
         self.finished = False  # the feed has ended or been stopped, and nothing more will be queued
-        self._queue: deque[tuple[float, Photons]] = deque()
-        self._photons = 0
+        self._queue: deque[tuple[float, int, Waiting]] = deque()  # with its arrival and its bytes
+        self._bytes = 0
+        self._ticked_us: int | None = None
+        self._due = False  # the queue holds enough to be worth waking for
         self._changed = threading.Condition()
         self._stopping = False
         self._error: BaseException | None = None
@@ -58,19 +62,21 @@ class Backlog:
 
     def _put(self, batch: Photons) -> None:
         batch = self.on_arrival(batch)
-        if len(self) > _SLIM_FROM_BATCHES and not (self.settings.band_nm or self.settings.weights):
-            # The columns are views of the whole message, which is not worth keeping.
-            batch = replace(batch, pixel=batch.pixel.copy(), wavelength_nm=None, weight=None)
+        waiting = Waiting.packed(batch, self.settings) if self._bytes > _PACK_FROM_BYTES else Waiting(batch)
+        size = waiting.bytes
         with self._changed:
             self.heard_s = time.monotonic()
-            self._queue.append((self.heard_s, batch))
-            self._photons += len(batch) + _BATCH_OVERHEAD_PHOTONS
-            self._changed.notify_all()
+            self._queue.append((self.heard_s, size, waiting))
+            self._bytes += size
+            early = self._ticked_us is not None and batch.watermark_us < self._ticked_us + _TICK_US
+            if not early or self._bytes > _PACK_FROM_BYTES:
+                self._ticked_us, self._due = batch.watermark_us, True
+                self._changed.notify_all()
             self._changed.wait_for(lambda: not self.full or self._stopping)
 
     @property
     def full(self) -> bool:
-        return self._photons > self._room
+        return self._bytes > self._room
 
     def __len__(self) -> int:
         return len(self._queue)
@@ -81,21 +87,23 @@ class Backlog:
             return time.monotonic() - max(self._queue[0][0], since_s) if self._queue else 0.0
 
     def take(self, timeout_s: float) -> Photons | None:
+        """The oldest batch, once a tick's worth has come or the time is up."""
         with self._changed:
-            self._changed.wait_for(lambda: self._queue or self.finished, timeout_s)
+            self._changed.wait_for(lambda: self._due or self.finished, timeout_s)
             if not self._queue:
                 return None
-            self._most = max(self._most, self._photons)
-            was_full, (_, batch) = self.full, self._queue.popleft()
-            self._photons -= len(batch) + _BATCH_OVERHEAD_PHOTONS
+            self._most = max(self._most, self._bytes)
+            was_full, (_, size, waiting) = self.full, self._queue.popleft()
+            self._bytes -= size
+            self._due = bool(self._queue)
             if was_full:
                 self._changed.notify_all()
-            return batch
+        return waiting.photons()
 
     def tidy(self) -> None:
         """Once a backlog has been worked off, give its memory back. Call it now and then, once running."""
-        self._room = max(MAX_BACKLOG_PHOTONS, min(self._room, self._photons + MAX_BACKLOG_PHOTONS // 4))
-        if self._most > max(10 * self._photons, MAX_BACKLOG_PHOTONS // 10):
+        self._room = max(MAX_BACKLOG_BYTES, min(self._room, self._bytes + MAX_BACKLOG_BYTES // 4))
+        if self._most > max(10 * self._bytes, MAX_BACKLOG_BYTES // 4):
             self._most = 0
             release_freed_memory()
 

@@ -38,7 +38,6 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _SILENT_S = 2.0
-_LEAST_PROJECTED_US = 4000
 _LEAST_WAIT_S = 20.0  # for a publisher that is still starting, when --duration is short
 
 
@@ -80,8 +79,9 @@ class Live:
         self._recorder: TableRecorder | None = None
         self._pulse, self._overload, self.warnings = Pulse(), Overload(), _RecentWarnings()
         self._first_us: int | None = None  # where the data of this run begin
-        self._arrived_us = self._used_us = self._projected_us = 0  # watermarks
+        self._arrived_us = self._used_us = 0  # watermarks
         self._most_lag_s = 0.0
+        self._holding = False  # the last batch had another behind it
         self._bin_us = settings.bin_us or DEFAULT_BIN_US
 
     def run(self) -> Result | None:
@@ -174,8 +174,6 @@ class Live:
             batch = backlog.shed(self._used_us) if shed else backlog.take(0.05)
             if batch is not None:
                 self._use(batch)
-            elif self._pipeline:
-                self._pipeline.project()
             if self._pulse.due():
                 self._check_up()
         try:
@@ -187,11 +185,10 @@ class Live:
 
     def _use(self, batch: Photons) -> None:
         pipeline = self._pipeline = self._pipeline or self._start_pipeline()
-        pipeline.on_residuals = self.outputs.residual_sink()
-        # Projecting a few frames costs little more than projecting one, so small packets are taken together.
-        hold = len(self.backlog) > 0 or batch.watermark_us - self._projected_us < _LEAST_PROJECTED_US
-        pipeline.push(batch, more_waiting=hold)
-        self._projected_us = self._projected_us if hold else batch.watermark_us
+        if not self._holding:
+            pipeline.on_residuals = self.outputs.residual_sink()
+        self._holding = len(self.backlog) > 0
+        pipeline.push(batch, more_waiting=self._holding or pipeline.on_residuals is None)
         self._used_us = batch.watermark_us
         # A checkpoint waits for a refresh under way, rather than make the stream wait for it.
         waiting = self.options.shedding and (pipeline.refresher.busy or self.checkpoints.busy)
@@ -207,6 +204,9 @@ class Live:
             self._overload.update(now_s, self._used_us * 1e-6, lag_s, backlog.full)
             self._pipeline.refresher.shedding = "refreshes" in self._overload.shedding
             self.outputs.shed_residuals = "published residuals" in self._overload.shedding
+        if self._pipeline:
+            self._pipeline.on_residuals = self.outputs.residual_sink()
+            self._pipeline.catch_up()
         silent_s = 0.0 if len(backlog) or backlog.finished else now_s - (backlog.heard_s or self._ready_s)
         state = "waiting" if self._pipeline is None else "silent" if silent_s > _SILENT_S else "running"
         health = self._health(state, lag_s, silent_s)

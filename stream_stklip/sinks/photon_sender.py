@@ -20,6 +20,8 @@ from stream_stklip.sources.keys import Keys
 PACKET_PHOTONS = 65_536
 HEARTBEAT_S = 0.25
 GEOMETRY_S = 1.0
+# Giving a lent buffer back wakes a thread, which costs more than a small copy.
+_LEAST_UNCOPIED_BYTES = 400_000
 
 
 class PhotonSender:
@@ -41,6 +43,7 @@ class PhotonSender:
     ) -> None:
         queue = {"xpub_nodrop": 1, "sndhwm": 100} if lossless else {"sndhwm": 1000}
         self._socket = sockets.bind(zmq.XPUB, address, keys, xpub_verboser=1, sndtimeo=100, **queue)
+        self._socket.copy_threshold = _LEAST_UNCOPIED_BYTES
         self.address = self._socket.address
         self.stop = stop or threading.Event()
         self.packets_sent = self.photons_sent = 0

@@ -20,6 +20,7 @@ _REFUSED = (
 )
 _WATCHED = _REFUSED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED
 _RETRY_S = 0.5
+_EVENTS_S = 0.05  # between looks at the connection, which cost more than a message
 
 
 class Subscription:
@@ -40,9 +41,7 @@ class Subscription:
         self._greeted = False
         self._refusals = 0
         self._hung_up_at: float | None = None
-        self._poller = zmq.Poller()
-        for each in (self.socket, self._events):
-            self._poller.register(each, zmq.POLLIN)
+        self._wait_ms, self._events_due_s = -1, 0.0
         self.socket.subscribe(b"")
         try:
             self.socket.connect(self.address)
@@ -52,18 +51,22 @@ class Subscription:
 
     def receive(self, timeout_s: float) -> list[memoryview] | None:
         """The parts of the next message, uncopied. None after the timeout, or sooner."""
-        ready = dict(self._poller.poll(math.ceil(1000 * min(max(timeout_s, 0), _RETRY_S))))
-        if self._events in ready:
+        if (wait_ms := math.ceil(1000 * min(max(timeout_s, 0), _EVENTS_S))) != self._wait_ms:
+            self.socket.rcvtimeo = self._wait_ms = wait_ms
+        if time.monotonic() >= self._events_due_s:
             self._read_events()
-        if self.socket not in ready:
+        try:
+            parts = [self.socket.recv(copy=False)]
+        except zmq.Again:
+            self._read_events()
             self._reconnect_if_abandoned()
             return None
-        parts = [self.socket.recv(copy=False)]
         while parts[-1].more:
             parts.append(self.socket.recv(copy=False))
         return [part.buffer for part in parts]
 
     def _read_events(self) -> None:
+        self._events_due_s = time.monotonic() + _EVENTS_S
         while self._events.poll(0):
             event = recv_monitor_message(self._events)["event"]
             if event == zmq.EVENT_DISCONNECTED:

@@ -73,8 +73,14 @@ class Pipeline:
         self._final_basis: Basis | None = None
 
     def push(self, batch: Batch, more_waiting: bool = False) -> None:
-        """With `more_waiting`, or no one to give residuals to, projection waits for more: that costs less."""
-        self._use(self.intake.push(batch), more_waiting or self.on_residuals is None)
+        """With `more_waiting`, frames wait for `catch_up` or the end of their block, which costs less.
+
+        So does their projection, while there is no one to give residuals to.
+        """
+        self._use(self.intake.push(batch, more_waiting), more_waiting or self.on_residuals is None)
+
+    def catch_up(self) -> None:
+        self._use(self.intake.settle(), self.on_residuals is None)
 
     def finish(self) -> None:
         """Close the open frames, learn from the last of them, and emit those still held."""

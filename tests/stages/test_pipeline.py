@@ -37,6 +37,29 @@ def test_the_result_does_not_depend_on_the_batches(options):
     assert_close(first.residual_mean, first.residuals.mean(axis=0, dtype=float), 1e-4)
 
 
+@pytest.mark.parametrize("catch_up_every", [7, 10**6])
+def test_putting_off_the_screens_changes_nothing_even_across_a_checkpoint(catch_up_every):
+    counts = counted(drifting_waves(1700, SHAPE, level=1))
+    counts[900:930], counts[1203] = 0, counts[1203] + 6
+    recording, pieces = recording_of(counts, window_us=2000), []
+    plan = Plan(recording.observation, Settings.of(refresh="330ms"))
+    pipeline = Pipeline(plan)
+    for number, batch in enumerate(recording.read()):
+        if number == 610:
+            state, pipeline = pipeline.state(), Pipeline(plan)
+            pipeline.restore(state)
+        pipeline.on_residuals = pieces.append
+        pipeline.push(batch, more_waiting=True)
+        if number % catch_up_every == 0:
+            pipeline.catch_up()
+    pipeline.finish()
+    result = pipeline.snapshot()()
+    result.residuals = np.concatenate([piece.images for piece in pieces])
+    result.residual_frame_index = np.concatenate([piece.frame_index for piece in pieces])
+    assert result.attrs["frames_flash"] == 1 and result.attrs["frames_outage"] == 30
+    assert_same_result(result, one_pass(recording, refresh="330ms"))
+
+
 @pytest.mark.parametrize("frames", [5, 6, 249, 250, 500, 1000, 1001, 2000, 2003])
 def test_warm_up_frames_are_held_not_dropped(frames):
     result = one_pass(recording_of(counted(drifting_waves(frames, (4, 5)))))

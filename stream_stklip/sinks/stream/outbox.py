@@ -8,6 +8,7 @@ import zmq
 _BURST_S = 10.0
 _PATIENCE_S = 1.0
 _MOST_WAITING = 2048
+_MORE, _LAST = int(zmq.SNDMORE | zmq.DONTWAIT), int(zmq.DONTWAIT)
 
 
 class Outbox:
@@ -53,8 +54,8 @@ class Outbox:
     def _send_all(self) -> None:
         while self._waiting:
             topic, header, content = self._waiting[0]
-            self._socket.send(topic, zmq.SNDMORE | zmq.DONTWAIT)
-            self._socket.send(header, zmq.SNDMORE | zmq.DONTWAIT)
-            self._socket.send(content, zmq.DONTWAIT)
+            self._socket.send(topic, _MORE)
+            self._socket.send(header, _MORE)
+            self._socket.send(content, _LAST)
             self._waiting.popleft()
             self._moved_at = time.monotonic()

@@ -5,13 +5,15 @@ import math
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stream_stklip.errors import StklipError
 from stream_stklip.limits import check_array_shape
+from stream_stklip.result import Residuals
 from stream_stklip.sinks.results.result_parts import Arrays, plain
 
 VERSION = 1
@@ -40,15 +42,14 @@ class Glance:
     residual_mean: NDArray[np.float32]
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     piece: int
     pieces: int
     run_id: int
     sequence: int  # of the whole message, counted for each topic
 
     def pack(self) -> bytes:
-        return _HEADER.pack(_MAGIC, VERSION, self.piece, self.pieces, self.run_id, self.sequence)
+        return _HEADER.pack(_MAGIC, VERSION, *self)
 
     @classmethod
     def unpack(cls, content: bytes | memoryview) -> "Header":
@@ -67,16 +68,36 @@ class Header:
         return header
 
 
+def _preamble(values: dict[str, Any], listing: Sequence[tuple[str, str, tuple[int, ...]]]) -> bytes:
+    text = json.dumps({"values": values, "arrays": listing}, default=plain).encode()
+    text += b" " * (-(len(text) + _LENGTH.size) % 8)
+    return _LENGTH.pack(len(text)) + text
+
+
 def encode(values: dict[str, Any], arrays: Arrays) -> bytes:
     """The length of a JSON text, the text, and each array that it lists; all padded to 8 bytes."""
     stored = [np.asarray(a, a.dtype.newbyteorder("<"), order="C") for a in arrays.values()]
     listing = [(name, a.dtype.str, a.shape) for name, a in zip(arrays, stored, strict=True)]
-    text = json.dumps({"values": values, "arrays": listing}, default=plain).encode()
-    text += b" " * (-(len(text) + _LENGTH.size) % 8)
-    parts: list[Any] = [_LENGTH.pack(len(text)), text]
+    parts: list[Any] = [_preamble(values, listing)]
     for array in stored:
         parts += [array, bytes(-array.nbytes % 8)]
     return b"".join(parts)
+
+
+@lru_cache(64)
+def _residuals_preamble(shape: tuple[int, ...]) -> bytes:
+    return _preamble({}, [("frame_index", "<i8", shape[:1]), ("images", "<f4", shape)])
+
+
+def encode_residuals(residuals: Residuals) -> Iterator[bytes]:
+    """What `encode` would make of as many frames at a time as fit in a piece, without its cost for each."""
+    index = np.ascontiguousarray(residuals.frame_index, "<i8")
+    images = np.ascontiguousarray(residuals.images, "<f4")
+    step = max((PIECE_BYTES - 256) // (images[0].nbytes + 8), 1)
+    for first in range(0, len(index), step):
+        some = images[first : first + step]
+        arrays: Any = index[first : first + step], some
+        yield b"".join((_residuals_preamble(some.shape), *arrays, bytes(-some.nbytes % 8)))
 
 
 def decode(pieces: Sequence[bytes | memoryview]) -> tuple[dict[str, Any], Arrays]:

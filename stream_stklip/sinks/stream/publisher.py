@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from stream_stklip.result import Health, Residuals, Result
 from stream_stklip.sinks.results.result_parts import Arrays, to_parts
 from stream_stklip.sinks.stream.outbox import Outbox
-from stream_stklip.sinks.stream.published import PIECE_BYTES, TOPICS, encode, split
+from stream_stklip.sinks.stream.published import TOPICS, encode, encode_residuals, split
 from stream_stklip.sources.keys import Keys
 from stream_stklip.sources.sockets import bind
 
@@ -55,11 +55,10 @@ class Publisher:
     def send_residuals(self, residuals: Residuals) -> None:
         if not len(residuals) or not self.wants("residuals"):
             return
-        index, images = np.asarray(residuals.frame_index, np.int64), np.asarray(residuals.images, np.float32)
-        step = max((PIECE_BYTES - 256) // (images[0].nbytes + 8), 1)
-        for first in range(0, len(index), step):
-            rows = slice(first, first + step)
-            self._send("residuals", {}, {"frame_index": index[rows], "images": images[rows]})
+        if not self._sent["residuals"]:
+            self._outbox.expect_burst()  # the warm-up frames come all at once, faster than any socket
+        for body in encode_residuals(residuals):
+            self._send_body("residuals", body)
 
     def send_glance(
         self, frame_index: int, raw: NDArray[Any], residual: NDArray[Any], residual_mean: NDArray[Any]
@@ -101,8 +100,9 @@ class Publisher:
             self._socket.close(round(1000 * _LINGER_S))
 
     def _send(self, topic: str, values: dict[str, Any], arrays: Arrays) -> None:
-        if topic == "residuals" and not self._sent[topic]:
-            self._outbox.expect_burst()  # the warm-up frames come all at once, faster than any socket
-        for header, content in split(encode(values, arrays), self._run_id, self._sent[topic]):
+        self._send_body(topic, encode(values, arrays))
+
+    def _send_body(self, topic: str, body: bytes) -> None:
+        for header, content in split(body, self._run_id, self._sent[topic]):
             self._outbox.send(topic.encode(), header, content)
         self._sent[topic] += 1

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 from stream_stklip.errors import unknown_name
@@ -133,7 +132,7 @@ class Subscriber:
             return None  # an earlier piece was dropped; the next sequence number will show it
         pieces.append(piece)
         if len(pieces) < header.pieces:
-            self._partial[topic] = replace(header, piece=len(pieces)), pieces
+            self._partial[topic] = header._replace(piece=len(pieces)), pieces
             return None
         content = read(*decode(pieces))
         self._note(topic, header, content)

@@ -10,7 +10,7 @@ from stream_stklip.sources.feed.wire import RECEIPT_TOPIC
 from stream_stklip.sources.keys import Keys
 from stream_stklip.sources.subscription import Subscription
 
-QUEUE_PACKETS = 500
+QUEUE_PACKETS = 100  # a longer backlog is better kept by the run, which packs it
 SILENCE_S = 5.0
 
 

@@ -101,5 +101,7 @@ class Timeline:
         gaps_us = sorted(gap for gap in (*self._gaps_us, *clipped_us) if gap[0] < gap[1])
         self._gaps_us.clear()
         self.ended = packet.kind == Kind.END
-        self._last = replace(batch, watermark_us=self.watermark_us, gaps_us=tuple(gaps_us))
-        return self._last
+        if gaps_us or batch.gaps_us or batch.watermark_us != self.watermark_us:
+            batch = replace(batch, watermark_us=self.watermark_us, gaps_us=tuple(gaps_us))
+        self._last = batch
+        return batch

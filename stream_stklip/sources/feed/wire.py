@@ -64,9 +64,11 @@ class Packet(NamedTuple):
         base_us = np.int64((self.base_us + shift_us + 2**63) % 2**64 - 2**63)
         columns = np.frombuffer(self.body[stamps.nbytes :], "<f4")
         # Compiled kernels take only aligned arrays, and a small message may not be.
-        columns = np.require(columns, requirements=("A", "W"))
+        columns = columns if columns.flags.behaved else columns.copy()
+        time_us = stamps.astype(np.int64)
+        time_us += base_us
         return Photons(
-            np.add(stamps, base_us, dtype=np.int64),
+            time_us,
             columns[:count].view("<i4"),
             self.position.watermark_us + shift_us,
             columns[count : 2 * count] if self.flags & _WAVELENGTHS else None,
@@ -138,10 +140,11 @@ def decode(message: Message) -> Packet:
     body_bytes = len(view) - HEADER.size - json_bytes
     if body_bytes < 0 or (kind != Kind.GEOMETRY and body_bytes != count * (8 + 4 * flags.bit_count())):
         raise StklipError(f"{len(view)} bytes long, which does not match its header")
-    with _readable("JSON"):
-        text = bytes(view[HEADER.size : HEADER.size + json_bytes])
-        notes = json.loads(text.decode()) if text else {}
-        notes = notes if kind == Kind.GEOMETRY else _photon_notes(notes)
+    notes: Any = {} if kind == Kind.GEOMETRY else {"gaps_us": (), "tally": {}, "silent": None}
+    if json_bytes:
+        with _readable("JSON"):
+            notes = json.loads(bytes(view[HEADER.size : HEADER.size + json_bytes]).decode())
+            notes = notes if kind == Kind.GEOMETRY else _photon_notes(notes)
     body = view[HEADER.size + json_bytes :]
     return Packet(Kind(kind), Position(*position), flags, base_us, count, notes, body)
 
@@ -171,7 +174,8 @@ def encode_photons(position: Position, batch: Photons, shift_us: int = 0) -> mem
     message = np.empty(len(head) + count * (8 + 4 * flags.bit_count()), np.uint8)
     message[: len(head)] = np.frombuffer(head, np.uint8)
     stamps = np.frombuffer(message, "<i8" if wide else "<u4", count, len(head))
-    np.subtract(batch.time_us, first, out=stamps, casting="unsafe")
+    stamps[:] = batch.time_us  # both steps wrap alike
+    stamps -= first % 2**32
     start = len(head) + stamps.nbytes
     for values, dtype in ((batch.pixel, "<i4"), (batch.wavelength_nm, "<f4"), (batch.weight, "<f4")):
         if values is not None:

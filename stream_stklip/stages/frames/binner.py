@@ -10,11 +10,12 @@ from stream_stklip import limits
 from stream_stklip.batches import Frames, Photons
 from stream_stklip.books import COUNTERS, PHOTON_LOSSES
 from stream_stklip.stages.frames.ring import Ring
-from stream_stklip.stages.kernels.binning import MASKED, OUTSIDE_ROI, SLICES, bin_photons
+from stream_stklip.stages.kernels.binning import MASKED, OUTSIDE_ROI, bin_photons
 from stream_stklip.stages.plan import Plan
 from stream_stklip.stages.state import State, Stateful
 
-_LOSSES = ("masked", "outside_roi", "unmapped", "late", "saturated")  # the kernel's fates
+# The kernel's fates.
+_LOSSES = tuple(f"photons_{name}" for name in ("masked", "outside_roi", "unmapped", "late", "saturated"))
 # A longer silence is cut short, so that a step of the clock can't allocate a year of frames.
 MAX_SILENCE_FRAMES = 20_000_000
 _LARGE_BATCH_PHOTONS = 200_000
@@ -177,11 +178,11 @@ class Binner(Stateful):
         ahead, *losses = fates.tolist()
         self.books["photons_binned"] += len(photons) - ahead - sum(losses)
         for name, count in zip(_LOSSES, losses, strict=True):
-            self.books[f"photons_{name}"] += count
+            self.books[name] += count
         first = max(self.lit, self.closed)
-        lit = np.flatnonzero(ring.arrivals[ring.rows(first, stop)])
+        lit, _ = ring.arrivals[ring.rows(first, stop)].nonzero()
         if len(lit):
-            self.lit = first + int(lit[-1]) // SLICES + 1
+            self.lit = first + int(lit[-1]) + 1
         return int(ahead)
 
     def _bin_ahead(self, photons: Photons, watermark_us: int) -> Iterator[None]:
@@ -211,7 +212,9 @@ class Binner(Stateful):
             self.ring.valid[self.ring.rows(start, self.closed)] = self._untouched_by_gaps(start, self.closed)
             yield
 
-    def _untouched_by_gaps(self, start: int, stop: int) -> NDArray[np.bool_]:
+    def _untouched_by_gaps(self, start: int, stop: int) -> NDArray[np.bool_] | bool:
+        if not self.gaps_us:
+            return True
         whole = np.ones(stop - start, bool)
         for begin_us, end_us in self.gaps_us:
             first, last = self.frame_at(begin_us) - start, self.frame_at(end_us - 1) - start

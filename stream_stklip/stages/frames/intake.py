@@ -60,8 +60,11 @@ class Intake(Stateful):
         self.away = np.zeros(plan.pixels, bool)  # and is not back
         self._level: Level | None = None
 
-    def push(self, batch: Batch) -> Iterator[Span]:
-        """Use each span before asking for the next: the ring moves on."""
+    def push(self, batch: Batch, lazily: bool = False) -> Iterator[Span]:
+        """Use each span before asking for the next: the ring moves on.
+
+        `lazily` leaves closed frames unsettled until they reach the end of a block or an epoch.
+        """
         if isinstance(batch, Frames) != self.plan.takes_frames:
             raise StklipError("one run takes either photons or frames, not both")
         if isinstance(batch, Frames):
@@ -74,22 +77,29 @@ class Intake(Stateful):
                 self.away[:] = False
             steps = self.binner.add_photons(batch)
         for _ in steps:
-            yield from self._settle(final=False)
+            if not lazily or self.binner.closed >= min(self._ends()):
+                yield from self.settle()
 
     def finish(self, stop_frame: int = 0) -> Iterator[Span]:
         """Settle what is left, up to the last photon or to `stop_frame` if that is later."""
         for steps in (self.binner.finish(), self.binner.close(stop_frame)):
             for _ in steps:
-                yield from self._settle(final=False)
-        yield from self._settle(final=True)
+                yield from self.settle()
+        yield from self.settle(final=True)
         if self.settled % self.plan.block_frames:
             self._review_block()
             yield Span(self.settled, self.settled, True)
 
-    def _settle(self, final: bool) -> Iterator[Span]:
-        plan, ring = self.plan, self.ring
+    def _ends(self) -> tuple[int, int]:
+        """Of the block and of the epoch under way."""
+        start, block, epoch = self.settled, self.plan.block_frames, self.plan.epoch_frames
+        return start - start % block + block, start - start % epoch + epoch
+
+    def settle(self, final: bool = False) -> Iterator[Span]:
+        """Screen the frames that have closed."""
+        ring = self.ring
         while (start := self.settled) < self.binner.closed:
-            block_end, epoch_end = (start - start % n + n for n in (plan.block_frames, plan.epoch_frames))
+            block_end, epoch_end = self._ends()
             if self._screening and self._level is None:
                 # At the start and after an outage, a block is judged by itself, so all of it must be in.
                 if self.binner.closed < block_end and not final:

@@ -19,7 +19,11 @@ class Ring:
         self.arrivals = np.zeros((capacity, SLICES), np.int64)
         self.valid = np.zeros(capacity, bool)
 
-    def rows(self, start: int, stop: int) -> NDArray[np.intp]:
+    def rows(self, start: int, stop: int) -> slice | NDArray[np.intp]:
+        """A slice where that is possible, so what it indexes may be a view."""
+        row = start % self.capacity
+        if 0 <= stop - start <= self.capacity - row:
+            return slice(row, row + stop - start)
         return np.arange(start, stop) % self.capacity
 
     def pieces(self, start: int, stop: int) -> Iterator[slice]:
@@ -38,12 +42,12 @@ class Ring:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def validity(self, start: int, stop: int) -> NDArray[np.bool_]:
-        return self.valid[self.rows(start, stop)]
+        return self.valid[self.rows(start, stop)].copy()
 
     def clear(self, start: int, stop: int) -> None:
         """Ready these rows for reuse. Rows that took no photon are not touched, so a long gap is cheap."""
         for rows in self.pieces(start, stop):
-            if self.valid[rows].any() or self.arrivals[rows].any():
+            if np.count_nonzero(self.valid[rows]) or np.count_nonzero(self.arrivals[rows]):
                 self.frames[rows] = 0
                 self.arrivals[rows] = 0
                 self.valid[rows] = False
@@ -52,9 +56,9 @@ class Ring:
         rows = self.rows(start, stop)
         return {
             "start": start,
-            "frames": self.frames[rows],
-            "arrivals": self.arrivals[rows],
-            "valid": self.valid[rows],
+            "frames": self.frames[rows].copy(),
+            "arrivals": self.arrivals[rows].copy(),
+            "valid": self.valid[rows].copy(),
         }
 
     def restore(self, state: State) -> None:

@@ -47,6 +47,12 @@ class Level:
         photons = max(float(np.median(totals)), float(np.minimum(totals, 3).mean()))
         return cls(photons, _ceiling(totals, 1.2), _ceiling(arrivals.max(axis=1), 1.5), image)
 
+    def is_usual(self, totals: NDArray[np.int64], arrivals: NDArray[np.int64]) -> bool:
+        """No frame is dark or bright, as nearly always."""
+        return bool(
+            totals.all() and totals.max() <= self.total_ceiling and arrivals.max() <= self.slice_ceiling
+        )
+
 
 class FrameScreen(Stateful):
     """Finds outages and flashes."""
@@ -66,8 +72,11 @@ class FrameScreen(Stateful):
         level: Level | None,
     ) -> None:
         """Mark in `states` the valid frames that fail. With no level, the whole block was dark."""
-        whole = states == FrameState.VALID
         totals = arrivals.sum(axis=1)
+        if level and level.is_usual(totals, arrivals):
+            self.dark_run = self.bright_run = 0
+            return
+        whole = states == FrameState.VALID
         dark_run, self.dark_run = _run_lengths(totals == 0, self.dark_run)
         if level is None:
             states[whole] = FrameState.OUTAGE
