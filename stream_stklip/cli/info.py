@@ -10,6 +10,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stream_stklip.books import COUNTERS
 from stream_stklip.errors import StklipError
 from stream_stklip.observation import Observation
@@ -89,6 +91,20 @@ def _result_facts(path: str, everything: bool) -> Facts:
     return facts | {"warnings": result.warnings}
 
 
+def _sweep_facts(path: str) -> Facts:
+    from stream_stklip.sources.hdf5 import open_file, reading
+
+    with reading(Path(path)), open_file(Path(path)) as file:
+        facts = {name: np.asarray(value).tolist() for name, value in file.attrs.items()}
+        facts |= {name: file[name][:].tolist() for name in ("lags", "modes")}
+        facts |= {"warnings": json.loads(facts["warnings"])}
+        best = file["best"][:] if "best" in file else ()
+        facts["best"] = [
+            {name: row[name].item() for name in ("separation_lod", "lags", "modes")} for row in best
+        ]
+    return {name: value for name, value in facts.items() if name != "settings"}
+
+
 def _for_json(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {name: _for_json(item) for name, item in value.items()}
@@ -115,6 +131,8 @@ def run(arguments: argparse.Namespace) -> None:
     kind = detect(inputs[0])
     if kind == "result" and len(inputs) == 1:
         facts = _result_facts(inputs[0], arguments.json)
+    elif kind == "sweep" and len(inputs) == 1:
+        facts = _sweep_facts(inputs[0])
     elif kind == "checkpoint" and len(inputs) == 1:
         facts = {"format": "checkpoint", "note": "repeat the command that wrote it, with --resume"}
     else:

@@ -68,7 +68,7 @@ def _is_observation(path: Path) -> bool:
     try:
         if path.is_dir():
             return bool(data_files(path))
-        return path.suffix != ".bin" and detect(path) not in ("result", "checkpoint")
+        return path.suffix != ".bin" and detect(path) not in ("result", "sweep", "checkpoint")
     except (StklipError, OSError):
         return path.is_dir() or path.suffix.lower() in _DATA_SUFFIXES
 

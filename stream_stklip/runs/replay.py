@@ -27,6 +27,7 @@ from stream_stklip.stages.modes.basis import Basis
 from stream_stklip.stages.modes.reference import reference_basis
 from stream_stklip.stages.mosaic import add_pointing, mosaic_result
 from stream_stklip.stages.pipeline import Pipeline
+from stream_stklip.stages.shards.passes import Stopped
 from stream_stklip.stages.state import State
 
 if TYPE_CHECKING:
@@ -136,7 +137,14 @@ class Replay:
             self.progress.begin("replay", stretches[-1].end_us - stretches[0].time_us(0))
         for number in range(self._earlier["stretch"], len(stretches)):
             stretch, state, saved = stretches[number], saved["current"] if saved else None, None
-            result, complete = (self._two_passes if self.options.two_pass else self._one_pass)(stretch, state)
+            process = self._two_passes if self.options.two_pass else self._one_pass
+            try:
+                result, complete = process(stretch, state)
+            except Stopped:  # with nothing to show of this pointing
+                if not number:
+                    raise
+                complete = False
+                break
             if len(stretches) > 1:
                 mosaic = add_pointing(self._earlier["mosaic"], result, stretch.start, stretch.offset_px)
                 first = self._earlier["first"] or list(to_parts(result))
@@ -196,12 +204,13 @@ class Replay:
                 here.done, here.shard_us = state["done"], state["shard_us"]
             if self.checkpoints.path:
                 here.after_shard = lambda: self._save({"done": dict(here.done), "shard_us": here.shard_us})
-        findings = TwoPass(stretch, workers, self._reference).findings(self.outputs.residual_sink())
-        return findings.result(), True
+                if not state:
+                    here.after_shard()  # so that a result written on stopping can always be resumed
+        passes = TwoPass(stretch, workers, self._reference)
+        return passes.findings(self.outputs.residual_sink()).result(), passes.complete
 
     def _stop_if_asked(self) -> None:
-        # Until the last pass is over there is no result to write.
         if self.stop.is_set():
-            raise KeyboardInterrupt
+            raise Stopped
         if self.outputs.publisher and self._pulse.due():
             self.outputs.show(None, self._health("running"))

@@ -20,7 +20,7 @@ from stream_stklip.stages.plan import Plan
 from stream_stklip.stages.residuals.averages import Averages
 from stream_stklip.stages.residuals.projector import ResidualSink
 from stream_stklip.stages.shards import passes
-from stream_stklip.stages.shards.passes import Shard
+from stream_stklip.stages.shards.passes import Shard, Stopped
 from stream_stklip.stages.shards.pilot import Zones
 from stream_stklip.stages.shards.seams import hot_at_start
 from stream_stklip.stages.state import State
@@ -85,8 +85,16 @@ class ThisProcess:
         for shard in shards:
             if summary is not None and shard.stop <= reached:
                 continue
-            found = job(stretch.plan, self._reader(stretch, shown=True), shard, shared, *[sink] * bool(sink))
+            read = self._reader(stretch, shown=True)
+            try:
+                found = job(stretch.plan, read, shard, shared, *[sink] * bool(sink))
+            except Stopped:
+                if summary is None:
+                    raise
+                return dict(summary, stopped=True)
             summary = found if summary is None else passes.merge(stretch.plan.good, summary, found)
+            if "stopped" in summary:
+                break
             if self.after_shard:
                 self.done[name] = (shard.stop, summary)
                 self.after_shard()
@@ -109,6 +117,7 @@ class TwoPass:
         shards = [replace(shard, run_stop=stretch.stop) for shard in self._cut(lit)]
         shards[-1] = replace(shards[-1], stop=stretch.stop)
         self._surveyed = surveyed = workers.fold(passes.survey, stretch, shards, guess, None)
+        self.complete = "stopped" not in surveyed
         surveyed["hot"] = surveyed["hot"] | hot_at_start(plan.good, surveyed["seam"])
         self.light_curve = np.concatenate(surveyed.pop("light_curve"), dtype=np.int64)
         self.frame_state = np.concatenate(surveyed.pop("frame_state"))
@@ -120,7 +129,7 @@ class TwoPass:
         self.center = eigenbasis.star_center(plan, self.mean, self.usable)
         self.weights = eigenbasis.pixel_weights(plan, self.mean, self.usable, frames)
         self.zones: Zones = [(pixels, None) for pixels in eigenbasis.zone_pixels(plan, self.center)]
-        if guess:
+        if guess and self.complete:
             self.zones = guess.improved(surveyed.pop("sketches"), self.mean, self.weights)
 
     def _cut(self, stop: int) -> list[Shard]:
@@ -143,6 +152,8 @@ class TwoPass:
         summed = self.workers.fold(
             passes.lag_sums, self.stretch, self.surveyed_shards(), (zones, self.mean), None
         )
+        if "stopped" in summed:
+            raise Stopped
         blocks = []
         for number in range(len(zones)):
             sums = LagSums(0, 0)
@@ -166,13 +177,21 @@ class TwoPass:
         totals = self.workers.fold(
             passes.project, self.stretch, self.surveyed_shards(), (basis, self.usable), sink
         )
+        self.complete = not totals.pop("stopped", False)
         averages = Averages(self.plan.shape)
         vars(averages).update(totals)
         return averages
 
     def findings(self, sink: ResidualSink | None) -> Findings:
+        """If the run is stopped, these are of the passes so far, and it is not `complete`."""
         plan, surveyed = self.plan, self._surveyed
-        basis = self.solve() if self.moments.frames else None
+        basis, averages = None, Averages(plan.shape)
+        try:
+            if self.complete and self.moments.frames:
+                basis = self.solve()
+                averages = self.project(basis, sink)
+        except Stopped:
+            self.complete = False
         counters = surveyed["books"] | frame_counters(
             np.bincount(self.frame_state, minlength=len(FrameState))
         )
@@ -186,6 +205,7 @@ class TwoPass:
             surveyed["hot"],
             surveyed["silent"],
             self.moments,
-            self.project(basis, sink) if basis else Averages(plan.shape),
+            averages,
             basis,
+            stopped=not self.complete,
         )

@@ -21,6 +21,7 @@ KIND_NAMES = {"table": "a photon table", "gen2": "Gen2 .bin data", "gen3": "Gen3
 KIND_NAMES |= dict.fromkeys(_CUBES, "a cube of frames")
 _NOT_RECORDINGS = {
     "result": "is a result, not a recording; `stream-stklip report`, `view` or `info` opens it",
+    "sweep": "is a sweep's table, not a recording; `stream-stklip info` opens it",
     "checkpoint": "is a checkpoint, not a recording; give the recording, with --checkpoint FILE --resume",
 }
 
@@ -49,6 +50,8 @@ def _hdf5_kind(path: Path) -> str:
     with reading(path), open_file(path) as file:
         if find_table(file) is not None:
             return "table"
+        if str(file.attrs.get("format")) == "stream-stklip sweep":
+            return "sweep"
         return "result" if "format_version" in file.attrs and "residual_mean" in file else "hdf5"
 
 
@@ -92,7 +95,7 @@ def _file_kind(path: Path) -> str:
 
 
 def detect(name: PathLike) -> str:
-    """One of table, gen2, gen3, fits, npy, hdf5 (these three are cubes), result and checkpoint."""
+    """One of table, gen2, gen3, fits, npy, hdf5 (these three are cubes), result, sweep and checkpoint."""
     path = Path(name)
     try:
         if path.is_dir():

@@ -40,6 +40,7 @@ class Findings:
     averages: Averages
     basis: Basis | None
     clock_steps: int = 0
+    stopped: bool = False  # a two-pass run, before the end of its last pass
 
     def result(self) -> Result:
         plan, averages, warnings = self.plan, self.averages, []
@@ -117,6 +118,8 @@ class Findings:
         warnings = []
         if not self.counters["frames"]:
             warnings.append("no photon fell on a good pixel")
+        elif self.stopped and not self.averages.frames:
+            warnings.append("no residuals: --two-pass makes them in its last pass")
         elif not self.averages.frames:
             warnings.append(
                 f"no residuals: --lags {self.plan.lags} needs {self.plan.sequence} valid frames in a row"

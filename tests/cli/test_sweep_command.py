@@ -46,3 +46,15 @@ def test_outputs_that_would_lose_something_are_refused(cube, tmp_path):
     assert "also an input" in refused(STKLIP, "sweep", cube, "-o", cube, "--overwrite")
     assert "not written as FITS" in refused(STKLIP, "sweep", cube, "-o", tmp_path / "s.fits")
     assert (tmp_path / "taken.h5").read_text() == "mine"
+
+
+def test_info_says_what_a_sweep_holds_and_replay_refuses_it(cube, tmp_path, capsys):
+    path = str(tmp_path / "sweep.h5")
+    assert main(["sweep", str(cube), "-o", path, *GRID, "--json"]) == 0
+    swept = json.loads(capsys.readouterr().out)
+    assert main(["info", path, "--json"]) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["format"] == "stream-stklip sweep" and facts["best"]
+    assert [best["modes"] for best in facts["best"]] == [best["modes"] for best in swept["best"]]
+    assert main(["replay", path, "-o", str(tmp_path / "result.h5")]) == 2
+    assert "is a sweep's table" in capsys.readouterr().err

@@ -9,11 +9,14 @@ from support.recordings_in_memory import FrameList, PhotonList
 
 from mkid_emulator import Emulator, load_scene
 from mkid_emulator.readouts.gen2 import write_gen2
-from stream_stklip import replay
+from stream_stklip import open_result, replay
 from stream_stklip.books import COUNTERS, FrameState
 from stream_stklip.observation import Observation
+from stream_stklip.runs.options import ReplayOptions, split_options
+from stream_stklip.runs.replay import Replay
 from stream_stklip.runs.two_pass import ThisProcess
 from stream_stklip.sinks.tables.table_writer import write_table
+from stream_stklip.sinks.terminal import Progress
 from stream_stklip.sky import Sky
 
 SHAPE = 10, 12
@@ -195,3 +198,41 @@ def test_a_run_resumes_from_any_pass(tmp_path, monkeypatch, shards_done):
     begun, limit = [], 15
     assert_alike(replay(source, tmp_path / "result.h5", resume=True, **options), whole)
     assert len(begun) == 15 - shards_done
+
+
+def stopped_in(name, at_us, source, output, **options):
+    """A replay that is asked to stop when the named pass reaches this time."""
+
+    class Finger(Progress):
+        def begin(self, label, *more):
+            self.label = label
+
+        def reach(self, done_us):
+            if self.label == name and done_us >= at_us:
+                run.stop.set()
+
+    run = Replay(source, output, *split_options(options, ReplayOptions), progress=Finger(shown=False))
+    return run.run()
+
+
+@pytest.mark.parametrize("at_us", [500_000, 2_560_000, 3_000_000])  # the second ends a shard
+@pytest.mark.parametrize("name", ["survey", "lag_sums", "project"])
+def test_a_stopped_run_writes_what_it_has_and_resumes(tmp_path, name, at_us):
+    counts = light()
+    source, options = recording(counts), USUAL | {"save_frames": True}
+    whole = replay(source, **options)
+    options |= {"checkpoint": tmp_path / "state", "checkpoint_every": "1280ms"}
+    stopped_in(name, at_us, source, tmp_path / "result.h5", **options)
+
+    part = open_result(tmp_path / "result.h5")
+    frames, residuals = part.attrs["frames"], part.attrs["residual_frames"]
+    assert not part.attrs["complete"] and "stopped early" in part.warnings[-1]
+    reached = pytest.approx(at_us / BIN_US, abs=32)  # it stops within two batches
+    assert (frames, residuals) == {"survey": (reached, 0), "lag_sums": (400, 0), "project": (400, reached)}[
+        name
+    ]
+    np.testing.assert_array_equal(part.light_curve[:-1], whole.light_curve[: frames - 1])
+    np.testing.assert_allclose(part.mean[GOOD], counts[:frames].mean(axis=0)[GOOD], atol=0.2)
+    assert part.counts.sum() == part.light_curve.sum() == part.attrs["photons_binned"]
+    np.testing.assert_allclose(part.residuals[:], whole.residuals[:residuals], atol=1e-3)
+    assert_alike(replay(source, tmp_path / "result.h5", resume=True, **options), whole)

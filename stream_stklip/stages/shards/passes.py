@@ -32,6 +32,10 @@ _PILOT_STRETCH_FRAMES = 750
 PILOT_FRAMES = (_PILOT_STRETCHES + 1) * _PILOT_STRETCH_FRAMES  # at most
 
 
+class Stopped(KeyboardInterrupt):
+    """From a reader. A pass that has something to show for its work then marks its summary "stopped"."""
+
+
 @dataclass(frozen=True, eq=False)
 class Shard:
     """Frames [start, stop) of a run over [run_start, run_stop). Once surveyed, it has the frames' states."""
@@ -144,12 +148,20 @@ def survey(plan: Plan, read: Reader, shard: Shard, guess: Pilot | None) -> State
         if subspace
     }
 
+    mark: State = {}
+
     def own_spans() -> Iterator[Span]:
         yield from spans(intake, read(first, shard.start) if first < shard.start else (), None)
         intake.binner.books = dict.fromkeys(intake.binner.books, 0)
         intake.binner.counts[:] = 0
-        # The run ends with its last photon; any other shard is whole, dark or not.
-        yield from spans(intake, read(shard.start, shard.stop), shard.stop * (shard.stop < shard.run_stop))
+        try:
+            # The run ends with its last photon; any other shard is whole, dark or not.
+            yield from spans(
+                intake, read(shard.start, shard.stop), shard.stop * (shard.stop < shard.run_stop)
+            )
+        except Stopped:
+            mark["stopped"] = True
+            yield from intake.finish()
 
     for _, stop, ends_block in own_spans():
         if stop <= shard.start:
@@ -175,6 +187,7 @@ def survey(plan: Plan, read: Reader, shard: Shard, guess: Pilot | None) -> State
         "silent": intake.silent,
         "moments": moments.state(),
         "sketches": sketches,
+        **mark,
     }
 
 
@@ -216,7 +229,11 @@ def project(
     projector, turn = Projector(plan, intake.ring, shard.start), FieldTurn(plan, intake.binner)
     basis, projector.usable = shared
     projector.install(basis)
-    for span in spans(intake, read(first, last), last):
-        projector.project(span.stop, turn.at_block, sink)
+    mark: State = {}
+    try:
+        for span in spans(intake, read(first, last), last):
+            projector.project(span.stop, turn.at_block, sink)
+    except Stopped:
+        mark["stopped"] = True
     projector.flush()
-    return projector.averages.totals()
+    return projector.averages.totals() | mark
