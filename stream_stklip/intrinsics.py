@@ -78,15 +78,20 @@ def lit_bits(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def full_bytes(typing: Any, array: Any, offset: Any) -> Any:
-    """Bit i is set where element offset + i of a uint8 array is 0xFF."""
+def word_marks(typing: Any, array: Any, offset: Any) -> Any:
+    """Of eight words in a uint8 array, as bits: those that begin with 0xFF, and those that are zero."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.IntType(8), 64)
-        values = builder.load(_address(context, builder, signature, arguments, vector), align=1)
-        return builder.bitcast(builder.icmp_unsigned("==", values, vector([-1] * 64)), ir.IntType(64))
+        vector = ir.VectorType(ir.IntType(64), 8)
+        words = builder.load(_address(context, builder, signature, arguments, vector), align=1)
+        first_bytes = builder.and_(words, vector([0xFF] * 8))  # on a little-endian machine
+        tests = (first_bytes, vector([0xFF] * 8)), (words, vector(None))
+        marks = (builder.bitcast(builder.icmp_unsigned("==", *test), ir.IntType(8)) for test in tests)
+        return context.make_tuple(
+            builder, signature.return_type, [builder.zext(m, ir.IntType(64)) for m in marks]
+        )
 
-    return types.uint64(array, types.intp), generate
+    return types.UniTuple(types.uint64, 2)(array, types.intp), generate
 
 
 @intrinsic

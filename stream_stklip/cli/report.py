@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from stream_stklip.cli.options import warn_of
 from stream_stklip.cli.star_options import add_star_arguments, star_from
 from stream_stklip.errors import StklipError
 
@@ -55,6 +56,7 @@ def run(args: argparse.Namespace) -> None:
     )
     findings = Findings.of(result, star, throughput, args.max_fap)
     write_report(findings, args.result.name, folder, args.overwrite)
+    warn_of(result)
     if args.json:
         print(json_text({"report": str(folder / PAGE), **findings.summary()}))
         return

@@ -62,6 +62,8 @@ def estimate_throughput(result: Result, star: Star) -> Throughput:
         for trial in trials:
             light = planet_light(trial, star.psf_cps, result.mean.shape) * result.bin_s
             for name, gained in response(light).items():
+                if name in ("klip", "stklip") and not np.isfinite(result.residual_mean).any():
+                    continue
                 fractions[name].append(
                     recovered(trial, gained, light, len(separations_px), result.center, result.resolution_px)
                 )

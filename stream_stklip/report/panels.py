@@ -13,11 +13,12 @@ from scipy.ndimage import gaussian_filter
 
 from stream_stklip.report.findings import Findings
 from stream_stklip.result import Image, Result
+from stream_stklip.science.calibrating.calibration import CALIBRATED
 from stream_stklip.science.halo import radial_profile
 from stream_stklip.science.measuring.detection import Survey
 from stream_stklip.science.measuring.products import LABELS, product_images, speckles_of
 
-SMOOTHING_NOTE = "Images are smoothed by half a λ/D; grey dots and patches are bad pixels; + is the star."
+SMOOTHING_NOTE = "Images are smoothed by half a λ/D; grey is bad or cannot be measured; + is the star."
 _BAD = "#7d8794"
 _MARK = "#39e6c3"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -76,7 +77,11 @@ def draw_products(row: Iterable[Axes], result: Result, titles: Mapping[str, str]
             if name == "mean"
             else Normalize(-top / 4, top)
         )
-        _show(axes, result, scaled[name], title, unit, norm)
+        fell_back = name == "calibrated" and result.attrs.get("calibration_status", CALIBRATED) != CALIBRATED
+        _show(axes, result, scaled[name], "Not calibrated (see warnings)" if fell_back else title, unit, norm)
+        if not np.isfinite(products[name]).any():
+            axes.text(0.5, 0.7, "no frames", transform=axes.transAxes, ha="center", color="white")
+            continue
         y, x = np.nonzero(~np.isfinite(products[name]))
         dot = min((95 / max(result.mean.shape)) ** 2, 4)
         axes.scatter(*_on_array(result, x, y), s=dot, color=_BAD, linewidths=0, rasterized=True)
@@ -179,6 +184,8 @@ def draw_lifetime(axes: Axes, result: Result) -> None:
         _nothing(axes, "no correlated flicker")
         return
     axes.plot(speckles.lags * frame_ms, speckles.autocorrelation(), "o-", color="#D55E00", markersize=4)
+    if speckles.autocorrelation().min() > 1 / np.e:
+        axes.set_title(f"Speckle lifetime: over {speckles.lags[-1] * frame_ms:.3g} ms")
     axes.axhline(0, color="grey", linewidth=0.8)
     if lifetime_ms > 0:
         axes.axvline(lifetime_ms, color="grey", linestyle="--", linewidth=1)

@@ -11,7 +11,7 @@ from stream_stklip.allocator import release_freed_memory
 from stream_stklip.batches import Photons
 from stream_stklip.runs.packing import Waiting
 from stream_stklip.settings import Settings
-from stream_stklip.sources.base import Feed
+from stream_stklip.sources.base import LONGEST_POLL_S, Feed
 
 _log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class Backlog:
     def __init__(self, feed: Feed, on_arrival: Callable[[Photons], Photons], settings: Settings) -> None:
         self.feed, self.on_arrival, self.settings = feed, on_arrival, settings
         self._room, self._most = _STARTING_BACKLOG_BYTES, 0
-        self.heard_s: float | None = None  # when the last batch came
+        self.quiet_s = 0.0  # spent listening since the last batch; a stall of ours is not the feed's silence
         self.finished = False  # the feed has ended or been stopped, and nothing more will be queued
         self._queue: deque[tuple[float, int, Waiting]] = deque()  # with its arrival and its bytes
         self._bytes = 0
@@ -50,8 +50,11 @@ class Backlog:
     def _receive(self) -> None:
         try:
             while not (self._stopping or self.feed.ended):
+                asked_s = time.monotonic()
                 if (batch := self.feed.poll(0.05)) is not None:
                     self._put(batch)
+                else:
+                    self.quiet_s += min(time.monotonic() - asked_s, LONGEST_POLL_S)
             for batch in self.feed.drain():
                 self._put(batch)
         except BaseException as error:
@@ -65,8 +68,8 @@ class Backlog:
         waiting = Waiting.packed(batch, self.settings) if self._bytes > _PACK_FROM_BYTES else Waiting(batch)
         size = waiting.bytes
         with self._changed:
-            self.heard_s = time.monotonic()
-            self._queue.append((self.heard_s, size, waiting))
+            self.quiet_s = 0.0
+            self._queue.append((time.monotonic(), size, waiting))
             self._bytes += size
             early = self._ticked_us is not None and batch.watermark_us < self._ticked_us + _TICK_US
             if not early or self._bytes > _PACK_FROM_BYTES:

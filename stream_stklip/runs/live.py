@@ -207,7 +207,7 @@ class Live:
         if self._pipeline:
             self._pipeline.on_residuals = self.outputs.residual_sink()
             self._pipeline.catch_up()
-        silent_s = 0.0 if len(backlog) or backlog.finished else now_s - (backlog.heard_s or self._ready_s)
+        silent_s = 0.0 if len(backlog) or backlog.finished else backlog.quiet_s
         state = "waiting" if self._pipeline is None else "silent" if silent_s > _SILENT_S else "running"
         health = self._health(state, lag_s, silent_s)
         self.outputs.show(self._pipeline, health)

@@ -1,7 +1,6 @@
 """The JSON file in which `inject` hands its measurements to `report`."""
 
 import json
-import logging
 import math
 from pathlib import Path
 from typing import Any
@@ -56,6 +55,5 @@ def read_throughput(path: Path, result: Result) -> Throughput:
         raise StklipError(f"{path} is not a throughput file; `stream-stklip inject` writes one") from None
     if differing:
         warning = f"{path} was measured on a run that differs from this one in {', '.join(differing)}"
-        logging.getLogger(__name__).warning(warning)
         result.warnings.append(warning)
     return Throughput("measured by injecting planets as photons", separations, fractions)

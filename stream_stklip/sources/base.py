@@ -7,6 +7,8 @@ from typing import Self
 from stream_stklip.batches import Batch, Photons
 from stream_stklip.observation import Observation
 
+LONGEST_POLL_S = 0.25  # a short wait that takes longer than this was a stall of this process
+
 
 class Source:
     def close(self) -> None:

@@ -46,7 +46,7 @@ class Beammap:
 def _fields(line: str) -> list[str]:
     line = unicodedata.normalize("NFKC", line).translate(_TYPOGRAPHY).strip().strip("|")
     separator = next((mark for mark in ";|" if mark in line.rstrip(mark)), None)
-    spaced = line.rstrip(";").split()
+    spaced = line.rstrip(";,").split()
     if separator is None and (len(spaced) < 4 or any("," in (word[0], word[-1]) for word in spaced)):
         separator = "," if "," in line else None
     fields = [field.strip() for field in line.split(separator)] if separator else spaced

@@ -10,7 +10,13 @@ from stream_stklip.science.resample import shift_back
 from stream_stklip.stages.findings import frame_counters
 from stream_stklip.stages.state import State
 
-_IMAGES = ("mean", "residual_mean", "klip_mean", "calibrated")
+# Each with the count of the frames that it averages.
+_IMAGES = {
+    "mean": "frames_valid",
+    "residual_mean": "residual_frames",
+    "klip_mean": "residual_frames",
+    "calibrated": "frames_valid",
+}
 _LEAST_OVERLAP = 0.2  # of a pixel, for a pointing to speak for it
 
 
@@ -23,8 +29,9 @@ def add_pointing(
     shifted, overlap = (
         shift_back(stack, offset_px) for stack in (np.where(known, images, 0), known.astype(float))
     )
-    exposure = result.attrs["frames_valid"] * (overlap > _LEAST_OVERLAP)
     frames = result.attrs["residual_frames"]
+    averaged = np.array([result.attrs[count] for count in _IMAGES.values()])
+    exposure = averaged[:, None, None] * (overlap > _LEAST_OVERLAP)
     sums = {
         "images": shifted * exposure,
         "exposure": overlap * exposure,

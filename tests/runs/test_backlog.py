@@ -1,4 +1,6 @@
 import queue
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -88,3 +90,25 @@ def test_the_last_packet_before_a_silence_is_not_held_back():
         assert backlog.take(0.01).watermark_us == 4000
     finally:
         backlog.stop()
+
+
+def test_a_stall_of_the_processor_is_not_taken_for_a_silent_feed():
+    woken, checked = threading.Event(), threading.Event()
+
+    class Frozen(Feed):
+        polls = 0
+
+        def poll(self, timeout_s):
+            self.polls += 1
+            if self.polls == 1:
+                return time.sleep(1)
+            woken.set()
+            checked.wait()
+            self.ended = True
+
+    backlog = backlogs.Backlog(Frozen(), lambda batch: batch, Settings())
+    woken.wait()
+    quiet_s = backlog.quiet_s
+    checked.set()
+    backlog.stop()
+    assert 0 < quiet_s < 0.5

@@ -200,15 +200,16 @@ def test_a_run_resumes_from_any_pass(tmp_path, monkeypatch, shards_done):
     assert len(begun) == 15 - shards_done
 
 
-def stopped_in(name, at_us, source, output, **options):
-    """A replay that is asked to stop when the named pass reaches this time."""
+def stopped_in(name, at_us, source, output, skip=0, **options):
+    """A replay that is asked to stop when the named pass reaches this time, after `skip` pointings."""
+    begun = []
 
     class Finger(Progress):
         def begin(self, label, *more):
-            self.label = label
+            begun.append(label)
 
         def reach(self, done_us):
-            if self.label == name and done_us >= at_us:
+            if begun[-1] == name and begun.count(name) > skip and done_us >= at_us:
                 run.stop.set()
 
     run = Replay(source, output, *split_options(options, ReplayOptions), progress=Finger(shown=False))
@@ -236,3 +237,16 @@ def test_a_stopped_run_writes_what_it_has_and_resumes(tmp_path, name, at_us):
     assert part.counts.sum() == part.light_curve.sum() == part.attrs["photons_binned"]
     np.testing.assert_allclose(part.residuals[:], whole.residuals[:residuals], atol=1e-3)
     assert_alike(replay(source, tmp_path / "result.h5", resume=True, **options), whole)
+
+
+def test_a_pointing_that_was_stopped_weighs_only_as_much_as_its_residuals(tmp_path):
+    tables = [tmp_path / "0.h5", tmp_path / "1.h5"]
+    for number, path in enumerate(tables):
+        facts = {"clock_zero_unix_s": 1.6e9 + 9 * number, "dither_px": (5.0 + number, 4.0), "sky": Sky()}
+        write_table(recording(light(), **facts), path)
+    part = stopped_in("project", 500_000, tables, None, skip=1, save_frames=True, **USUAL)
+    first, second = part.residuals[:396], np.roll(part.residuals[396:], -1, axis=2)
+    assert 0 < len(second) < 100
+    expected = np.concatenate((first, second)).mean(axis=0)[:, :-1]
+    both = np.isfinite(expected)
+    np.testing.assert_allclose(part.residual_mean[:, :-1][both], expected[both], atol=1e-4)

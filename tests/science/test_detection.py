@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter
 from stream_stklip.science.measuring.contrast import contrast_curve, threshold_snr
 from stream_stklip.science.measuring.detection import survey
 from stream_stklip.science.measuring.noise_pattern import noise_pattern, tail_freedom
-from stream_stklip.science.measuring.photometry import aperture_flux, snr
+from stream_stklip.science.measuring.photometry import aperture_flux, distance_px, snr, snr_map
 from stream_stklip.science.measuring.psf import airy_psf, core_flux, place
 
 CENTER, RESOLUTION = (31.5, 31.5), 3.0
@@ -41,6 +41,19 @@ def test_position_flux_and_angle_are_recovered_without_bias():
 def test_a_bright_planet_is_found_once(x, strength):
     (found,) = secure(sky(1, (x, 31.0, strength)))
     assert (found.x, found.y) == pytest.approx((x, 31.0), abs=0.3)
+
+
+def test_a_candidate_has_the_snr_that_the_map_shows():
+    found = survey(sky(3, (22.3, 43.8, 40)), CENTER, RESOLUTION)
+    assert found.candidates[0].snr == found.snr[44, 22]
+
+
+def test_a_corner_with_a_few_apertures_has_no_snr():
+    image, center = np.random.default_rng(0).normal(size=(40, 40)), (19.5, 19.5)
+    dropped = np.isnan(survey(image, center, RESOLUTION).snr) & np.isfinite(
+        snr_map(image, center, RESOLUTION)
+    )
+    assert dropped.any() and distance_px(image.shape, center)[dropped].min() > 22
 
 
 def test_planets_on_one_ring_do_not_hide_each_other():

@@ -115,7 +115,7 @@ def test_without_a_position_world_coordinates_are_offsets(tmp_path):
     hdus, (x, y) = written(result, tmp_path), result.center
     east, north = wcs(hdus["mean"]).pixel_to_world(x + 3, y + 4)
     assert (east.to_value(u.mas), north.to_value(u.mas)) == pytest.approx((40, -30))
-    assert "PARANG" not in hdus
+    assert "PARANG" not in hdus and hdus["ANGLE_LIST"].data.tolist() == [-90, -90]
 
 
 def test_without_a_plate_scale_or_a_clock_nothing_is_made_up(tmp_path):

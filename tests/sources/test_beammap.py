@@ -31,6 +31,7 @@ def rows_of(beammap):
         saved("{} {} {} {}"),
         saved("{},{},{},{}\r", "resID,flag,x,y\r\n", ",,,\r\n"),
         saved("{}, {}, {}, {},"),
+        saved("{} {} {} {},"),
         saved('"{}";"{}";"{},9";"{},25"', "sep=;\nCarte de la caméra;;;\n"),
         saved("{}\t{}\t{},5\t{},0", "MEC 2020 10 07\n\nresID\tflag\txCoord\tyCoord\n"),
         saved("{:.6e} {:.1e} {}.99 {:.1e}  # a note\n", "# resID flag x y\n"),

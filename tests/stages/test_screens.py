@@ -85,3 +85,11 @@ def test_a_silent_board_leaves_no_dark_frames_in_the_images_and_may_come_back():
     assert result.mean[board].mean() == pytest.approx(1, abs=0.01) == result.mean[~board].mean()
     assert abs(result.residual_mean[board].mean()) < 0.02 and np.isnan(result.calibrated[board]).all()
     assert result.attrs["silent_pixels"] == board.sum() and result.attrs["frames_outage"] == 0
+
+
+def test_a_speckle_just_beyond_a_corner_makes_no_hot_pixel():
+    y, x = np.indices(SHAPE)
+    expected = np.full((2000, *SHAPE), 0.2)
+    expected[1000:] += 40 * np.exp(-((x + 1.5) ** 2 + (y + 1.5) ** 2) / 2)
+    expected[1000:, 0, 9] = 4
+    assert np.argwhere(one_pass(recording_of(counted(expected))).hot).tolist() == [[0, 9]]

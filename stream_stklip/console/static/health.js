@@ -81,7 +81,8 @@ export function showHealth(health, meanings) {
   document.title = `${alarm ? `⚠ ${status} · ` : ""}${$("#target").textContent} · stream-stklip`;
   if (!health) return;
   finished = health.status === "ended";
-  write($("#rate"), known(health.photon_rate_hz) ? `${count(health.photon_rate_hz)}/s` : "–");
+  const noPhotons = health.status === "file" && !health.photon_rate_hz; // a cube of frames
+  write($("#rate"), known(health.photon_rate_hz) && !noPhotons ? `${count(health.photon_rate_hz)}/s` : "–");
   write($("#lag"), duration(health.lag_s));
   $("#lag").className = health.lag_s > BEHIND_S ? "warn" : "";
   write($("#basis-age"), duration(health.basis_age_s));

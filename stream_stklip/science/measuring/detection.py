@@ -27,6 +27,8 @@ _MAX_ROUNDS = 12
 _CORE = 1.5
 # Without its brightest pixel a point source keeps most of its flux, and a hot pixel none.
 _HOT_PIXEL_KEEPS = 0.4
+# In a corner a ring has a few apertures left, and chance alone gives them a huge SNR.
+_LEAST_CUT_RING = 8
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,9 @@ class _Search:
             FluxField(np.where(self.blank, np.nan, self.image), self.resolution_px) if self.secure else tested
         )
         self.maps = RingMaps.of(tested, quiet, self.center, self.resolution_px)
-        self.snr = self.maps.snr
+        half_ring = np.pi * distance_px(self.image.shape, self.center) / self.resolution_px
+        on_array = self.maps.apertures + 3 * len(self.secure)  # a source blanks about three
+        self.snr = np.where(on_array >= np.minimum(half_ring, _LEAST_CUT_RING), self.maps.snr, np.nan)
         self.trials = _Trials.of(self.snr, self.degrees(self.maps.apertures))
 
     def degrees(self, compared: ArrayLike) -> NDArray[np.float64]:
@@ -211,7 +215,10 @@ class _Search:
         self.blank |= distance_px(self.image.shape, (source.x, source.y)) <= radius * self.resolution_px
 
     def measured(self, source: Candidate) -> Candidate:
-        """With the flux taken at the fitted position, against a ring free of secure sources."""
+        """With the flux at the fitted position, against a ring free of secure sources; and so their SNR."""
+        nearest = np.argmin(distance_px(self.snr.shape, (source.x, source.y)))
+        if source.secure and (snr := float(self.snr.flat[nearest])) > 0:
+            source = replace(source, snr=snr)
         x, y = ring_positions(self.center, (source.x, source.y), self.resolution_px)
         flux = float(aperture_flux(self.original, x[0], y[0], self.resolution_px))
         others = aperture_flux(np.where(self.blank, np.nan, self.original), x[1:], y[1:], self.resolution_px)

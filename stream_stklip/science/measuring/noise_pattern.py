@@ -12,7 +12,7 @@ from stream_stklip.science.measuring.photometry import Image, Point, distance_px
 # The noise where no starlight was taken away, as a share of what the ring's usual starlight brings.
 _FLOOR = 0.2
 _SECTOR_DEG = 10.0
-# A source counts for no more than this SNR, and so barely raises the noise in its own direction.
+# A source counts for no more than this SNR, which bounds how far it raises the noise in its own direction.
 _CLIP = 3.0
 
 

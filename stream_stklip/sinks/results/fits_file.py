@@ -74,16 +74,18 @@ def _extension(result: Result, name: str, array: NDArray[Any]) -> fits.ImageHDU:
 
 
 def _angles(result: Result) -> list[fits.ImageHDU]:
-    """For the middle of each saved frame, if the recording says enough."""
-    angles = parallactic_angle_deg(result, np.asarray(result.residual_frame_index) + 0.5)
-    if angles is None:
-        return []
-    angles = np.unwrap(angles, period=360)
+    """For the middle of each saved frame."""
+    middles = np.asarray(result.residual_frame_index) + 0.5
+    known = parallactic_angle_deg(result, middles)
+    angles = np.zeros(len(middles)) if known is None else np.unwrap(known, period=360)
     north_up = -(angles + (result.observation.sky.device_angle_deg or 0.0))
-    return [
-        fits.ImageHDU(angles, fits.Header([("BUNIT", "deg", "parallactic angle")]), "PARANG"),
-        fits.ImageHDU(north_up, fits.Header([("BUNIT", "deg", "for VIP; puts north at +y")]), "ANGLE_LIST"),
-    ]
+    for_vip = fits.ImageHDU(
+        north_up, fits.Header([("BUNIT", "deg", "for VIP; puts north at +y")]), "ANGLE_LIST"
+    )
+    if known is None:
+        for_vip.header.add_comment("The parallactic angle is unknown, and is taken as 0.")
+        return [for_vip]
+    return [fits.ImageHDU(angles, fits.Header([("BUNIT", "deg", "parallactic angle")]), "PARANG"), for_vip]
 
 
 def _stream_frames(result: Result, path: Path) -> None:

@@ -4,7 +4,7 @@ import logging
 import time
 
 from stream_stklip.batches import Photons
-from stream_stklip.sources.base import Feed
+from stream_stklip.sources.base import LONGEST_POLL_S, Feed
 from stream_stklip.sources.feed.receiver import Receiver
 from stream_stklip.sources.feed.wire import RECEIPT_TOPIC
 from stream_stklip.sources.keys import Keys
@@ -56,7 +56,7 @@ class ProtocolFeed(Feed):
         if self._broken < self._subscription.broken_messages:
             self._broken += 1
             self._receiver.reject("larger than the limit")
-        before_s, self._quiet_s = self._quiet_s, self._quiet_s + now_s - started_s
+        before_s, self._quiet_s = self._quiet_s, self._quiet_s + min(now_s - started_s, LONGEST_POLL_S)
         if before_s < SILENCE_S <= self._quiet_s:
             logging.getLogger(__name__).warning(
                 "no data from %s for %g s; still waiting", self._subscription.address, SILENCE_S

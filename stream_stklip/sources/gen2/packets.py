@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_stklip.intrinsics import full_bytes, lowest_bit
+from stream_stklip.intrinsics import lowest_bit, word_marks
 from stream_stklip.jit import kernel
 
 TICK_US = 500
@@ -23,7 +23,6 @@ NO_TIME = -(1 << 62)
 LOST_PERIOD_US = (1 << 20) * 1_000_000
 _MAX_WORDS = 101
 _MAX_BYTES = 8 * (_MAX_WORDS + 2)
-_FIRST_BYTES = np.uint64(0x0101010101010101)  # of eight words
 
 # The columns of a packet table. OFFSET is the byte after the header; WORDS leaves out a closing fake.
 TIME, OFFSET, WORDS, BOARD, COUNTER, CLOSED = range(6)
@@ -64,6 +63,23 @@ def _x_of(data: Bytes, at: int) -> int:
     return np.int64(data[at]) << 2 | np.int64(data[at + 1]) >> 6  # type: ignore[return-value]
 
 
+@kernel(_nrt=False, forceinline=True)
+def _is_zero(data: Bytes, at: int) -> bool:
+    zero = True
+    for byte in range(8):
+        zero &= data[np.uint64(at + byte)] == 0
+    return zero
+
+
+@kernel(_nrt=False)
+def _has_zero_block(data: Bytes, first: int, stop: int) -> bool:
+    """One word of zeros may be a photon on pixel 0, 0; not so a second, or one after the closing fake."""
+    for at in range(first + 8, stop, 8):
+        if _is_zero(data, at) and (_is_zero(data, at - 8) or _x_of(data, at - 8) == FAKE_X):
+            return True
+    return False
+
+
 @kernel(_nrt=False)
 def _intact_words(data: Bytes, first: int, stop: int, nx: int, ny: int) -> int:
     """How many words of a packet that was cut somewhere before `stop` can be trusted."""
@@ -72,10 +88,7 @@ def _intact_words(data: Bytes, first: int, stop: int, nx: int, ny: int) -> int:
         x, y = _x_of(data, at), (np.int64(data[at + 1]) & 63) << 4 | np.int64(data[at + 2]) >> 4
         if x == FAKE_X and y == 1023:
             return word
-        zeroed = True
-        for byte in range(8):
-            zeroed &= data[at + byte] == 0
-        if zeroed or not ((x < nx and y < ny) or x == UNMAPPED_X):
+        if _is_zero(data, at) or not ((x < nx and y < ny) or x == UNMAPPED_X):
             return word if word == 100 else max(word - 1, 0)  # the one before may be spliced
     words = (stop - first) // 8
     return 100 if words >= 100 else max(words - 1, 0)
@@ -90,21 +103,26 @@ def _scan(
     while at + 8 <= size and n_packets < len(packets) and n_faults < len(faults):
         time_us = _header_time(data, at, start_us, stop_us, zeros_us)
         end, reach = at + 8, min(size - 7, at + _MAX_BYTES - 8)
+        zeroed = False
         while end + 56 < reach:  # eight words at a time, while none is a header
-            headers = full_bytes(data, end) & _FIRST_BYTES
+            headers, zeros = word_marks(data, end)
+            zeroed |= zeros != 0
             if headers:
-                end += lowest_bit(headers)
+                end += 8 * lowest_bit(headers)
                 break
             end += 64
         while end < reach and data[np.uint64(end)] != 0xFF:
+            zeroed |= _is_zero(data, end)
             end += 8
+        zeroed = zeroed and _has_zero_block(data, at + 8, end)
         words = (end - at) // 8 - 1
         closed = words > 0 and _x_of(data, end - 8) == FAKE_X
         at_end = end + 8 > size
         if at_end and not final and not (closed and time_us != NO_TIME):
             break
         following = end
-        if time_us == NO_TIME or at_end or _header_time(data, end, start_us, stop_us, zeros_us) == NO_TIME:
+        doubted = zeroed or time_us == NO_TIME or at_end
+        if doubted or _header_time(data, end, start_us, stop_us, zeros_us) == NO_TIME:
             # Look for the next good header at every byte: the word boundary may have been lost.
             following, after_us = at + 1, NO_TIME
             while following + 8 <= size:
@@ -125,13 +143,13 @@ def _scan(
                     following = size - (size - at) % 8 - 8
             aligned = (following - at) % 8 == 0
             # Whole packets under an absurd header hold wild photons; anything else is damage.
-            wild, run, broken = 0, 0, not aligned or (time_us == NO_TIME and data[at] != 0xFF)
+            wild, run, broken = 0, 0, zeroed or not aligned or (time_us == NO_TIME and data[at] != 0xFF)
             for word in range(at, following if not broken else at, 8):
                 run = 0 if data[word] == 0xFF else run + 1
                 broken |= run > _MAX_WORDS
                 if run and (time_us == NO_TIME or word >= end) and _x_of(data, word) != FAKE_X:
                     wild += 1
-            if broken and not (at_end and after_us == NO_TIME):
+            if zeroed or (broken and not (at_end and after_us == NO_TIME)):
                 words, closed = _intact_words(data, at + 8, min(following, end), nx, ny), False
             if broken or following > end or time_us == NO_TIME:
                 whole_us = TICK_US if closed and time_us != NO_TIME else 0

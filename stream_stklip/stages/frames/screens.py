@@ -157,4 +157,9 @@ class HotPixelScreen(Stateful):
             return np.where(np.isfinite(second), second, np.inf)
 
         alone = (runner_up(excess) < 0.2 * excess[suspects]) & (runner_up(total) < 0.7 * total[suspects])
-        return suspects[alone]
+        # Without neighbours on opposite sides, as in a corner, it may be the flank of a speckle.
+        good = np.pad(self.good, 1)
+        pairs = [
+            good[y + dy, x + dx] & good[y + 2 - dy, x + 2 - dx] for dy, dx in ((0, 0), (0, 1), (0, 2), (1, 0))
+        ]
+        return suspects[alone & np.any(pairs, axis=0)]

@@ -157,3 +157,13 @@ def test_a_missing_beammap_name_or_file_is_refused(tmp_path):
     ]:
         with pytest.raises(StklipError, match=cause):
             Gen2Recording(paths, beammap and tmp_path / beammap)
+
+
+@pytest.mark.parametrize("size", [8, 16, 64, 512, 4096])
+@pytest.mark.parametrize("after_packets", [10, 20])
+def test_a_block_of_zeros_is_damage_and_no_photons(tmp_path, size, after_packets):
+    data = ticking(SECOND_TICK, after_packets) + bytes(size) + ticking(SECOND_TICK + 10, 20 - after_packets)
+    recording = by_hand(tmp_path, {SECOND: data})
+    batches = list(recording.read())
+    assert np.concatenate([batch.pixel for batch in batches]).tolist() == [1] * 20
+    assert heard(batches).tally == {"packets_malformed": 1}
