@@ -2,7 +2,7 @@
 
 import ctypes
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 _LIBC = ctypes.CDLL(None)
 
 
@@ -11,6 +11,8 @@ def keep_freed_memory() -> None:
     if hasattr(_LIBC, "malloc_trim"):
         _LIBC.mallopt(_MMAP_THRESHOLD, 32 << 20)
         _LIBC.mallopt(_TRIM_THRESHOLD, 128 << 20)
+        # Threads' own arenas would each keep their largest need, which creeps up over a night.
+        _LIBC.mallopt(_ARENA_MAX, 1)
 
 
 def release_freed_memory() -> None:
