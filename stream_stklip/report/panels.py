@@ -184,7 +184,7 @@ def draw_lifetime(axes: Axes, result: Result) -> None:
         _nothing(axes, "no correlated flicker")
         return
     axes.plot(speckles.lags * frame_ms, speckles.autocorrelation(), "o-", color="#D55E00", markersize=4)
-    if speckles.autocorrelation().min() > 1 / np.e:
+    if speckles.autocorrelation().min() > np.exp(-1):
         axes.set_title(f"Speckle lifetime: over {speckles.lags[-1] * frame_ms:.3g} ms")
     axes.axhline(0, color="grey", linewidth=0.8)
     if lifetime_ms > 0:
