@@ -29,7 +29,8 @@ OPTIONS = {"bin": "16ms", "rank": 12, "modes": 4, "center": "9.5,9.5", "resoluti
 FLAGS = ["--bin=16ms", "--rank=12", "--modes=4", "--center=9.5,9.5", "--resolution=2"]
 QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
-# Kills its worker as that starts a third shard of the last pass, when it holds summaries and shared matrices.
+# Kills the first worker to start a third shard of the last pass, when it holds summaries and shared matrices.
+# Dask may give any one worker fewer than that.
 SUICIDE = """
 import glob, os, signal
 from distributed import WorkerPlugin
@@ -41,6 +42,10 @@ class Suicide(WorkerPlugin):
         if finish == "executing" and key.startswith("stklip_shard") and glob.glob(".*.parts/*"):
             self.begun += 1
             if self.begun == 3:
+                try:
+                    os.mkdir("one-has-died")
+                except FileExistsError:
+                    return
                 os.kill(os.getpid(), signal.SIGKILL)
 
 async def dask_setup(worker):
@@ -105,15 +110,20 @@ def test_a_cluster_agrees_with_one_machine(address, tables, more, monkeypatch):
     assert found.attrs["run_id"] == expected.attrs["run_id"]
 
 
-def test_a_killed_worker_changes_nothing(address, tables, tmp_path):
+def test_a_killed_worker_changes_nothing(tables, tmp_path):
     options = OPTIONS | {"shard": "256ms", "save_frames": True}
     (tmp_path / "suicide.py").write_text(SUICIDE)
     (tmp_path / ".result.h5.00000000.parts").mkdir()  # as a run that was killed leaves
-    with worker(tmp_path, address, "--nthreads", 2, "--preload", "suicide.py") as doomed:
-        with connect(address, None) as cluster:
+    mortal = "--nthreads", 2, "--preload", "suicide.py"
+    with (
+        scheduler(tmp_path) as head,
+        worker(tmp_path, head.address, *mortal) as first,
+        worker(tmp_path, head.address, *mortal) as second,
+    ):
+        with connect(head.address, None) as cluster:
             cluster.client.wait_for_workers(2, PATIENCE_S)
-        found = replay(tables, tmp_path / "result.h5", scheduler=address, **options)
-        assert doomed.wait(5) == -signal.SIGKILL
+        found = replay(tables, tmp_path / "result.h5", scheduler=head.address, **options)
+        assert {first.poll(), second.poll()} == {-signal.SIGKILL, None}
     assert_same_result(found, replay(tables, **options), 1e-4)
     assert not list(tmp_path.glob(".*"))
 
