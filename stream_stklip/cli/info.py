@@ -10,8 +10,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from stream_stklip.books import COUNTERS
 from stream_stklip.errors import StklipError
 from stream_stklip.observation import Observation
@@ -92,17 +90,18 @@ def _result_facts(path: str, everything: bool) -> Facts:
 
 
 def _sweep_facts(path: str) -> Facts:
+    from stream_stklip.sinks.results.result_parts import plain
     from stream_stklip.sources.hdf5 import open_file, reading
 
     with reading(Path(path)), open_file(Path(path)) as file:
-        facts = {name: np.asarray(value).tolist() for name, value in file.attrs.items()}
+        facts = {name: plain(value) for name, value in file.attrs.items() if name != "settings"}
         facts |= {name: file[name][:].tolist() for name in ("lags", "modes")}
-        facts |= {"warnings": json.loads(facts["warnings"])}
+        facts["warnings"] = json.loads(facts["warnings"])
         best = file["best"][:] if "best" in file else ()
         facts["best"] = [
             {name: row[name].item() for name in ("separation_lod", "lags", "modes")} for row in best
         ]
-    return {name: value for name, value in facts.items() if name != "settings"}
+    return facts
 
 
 def _for_json(value: Any) -> Any:

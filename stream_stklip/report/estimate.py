@@ -59,10 +59,11 @@ def estimate_throughput(result: Result, star: Star) -> Throughput:
     fractions = {name: [np.full(len(separations_px), np.nan)] for name in LABELS}
     if trials:
         response = _Response(result)
+        unmade = () if np.isfinite(result.residual_mean).any() else ("klip", "stklip")
         for trial in trials:
             light = planet_light(trial, star.psf_cps, result.mean.shape) * result.bin_s
             for name, gained in response(light).items():
-                if name in ("klip", "stklip") and not np.isfinite(result.residual_mean).any():
+                if name in unmade:
                     continue
                 fractions[name].append(
                     recovered(trial, gained, light, len(separations_px), result.center, result.resolution_px)

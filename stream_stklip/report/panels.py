@@ -180,11 +180,11 @@ def draw_lifetime(axes: Axes, result: Result) -> None:
     speckles, frame_ms = speckles_of(result), result.bin_s * 1e3
     lifetime_ms = result.attrs.get("speckle_lifetime_frames", np.nan) * frame_ms
     axes.set_title(f"Speckle lifetime: {f'{lifetime_ms:.3g} ms' if lifetime_ms > 0 else 'not measured'}")
-    if speckles is None or not speckles.autocorrelation().any():
+    if speckles is None or not (curve := speckles.autocorrelation()).any():
         _nothing(axes, "no correlated flicker")
         return
-    axes.plot(speckles.lags * frame_ms, speckles.autocorrelation(), "o-", color="#D55E00", markersize=4)
-    if speckles.autocorrelation().min() > np.exp(-1):
+    axes.plot(speckles.lags * frame_ms, curve, "o-", color="#D55E00", markersize=4)
+    if curve.min() > np.exp(-1):
         axes.set_title(f"Speckle lifetime: over {speckles.lags[-1] * frame_ms:.3g} ms")
     axes.axhline(0, color="grey", linewidth=0.8)
     if lifetime_ms > 0:

@@ -42,10 +42,10 @@ def verdict(findings: Findings) -> str:
     weaker = len(findings.survey.candidates) - secure
     count = f"{secure or 'No'} candidate{'s' * (secure > 1)}"
     rest = f"; {weaker} weaker peak{'s' * (weaker > 1)} listed" if weaker else ""
-    caveat = " A weaker peak counts as noise: if it is real, the limits at its separation are too high."
-    return f"{count} with a false-alarm probability under {SECURE_FAP:.0%} for the whole field{rest}." + (
-        caveat * bool(weaker)
-    )
+    text = f"{count} with a false-alarm probability under {SECURE_FAP:.0%} for the whole field{rest}."
+    if weaker:
+        text += " A weaker peak counts as noise: if it is real, the limits at its separation are too high."
+    return text
 
 
 def limit_table(

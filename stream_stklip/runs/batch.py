@@ -19,7 +19,7 @@ from stream_stklip.runs.replay import Replay
 from stream_stklip.settings import Settings
 from stream_stklip.sinks.results.result_file import open_result
 from stream_stklip.sinks.terminal import Progress
-from stream_stklip.sources.detect import detect
+from stream_stklip.sources.detect import NOT_RECORDINGS, detect
 
 # A file with one of these endings is meant as an observation, so failing to read it is an error.
 _DATA_SUFFIXES = (".h5", ".hdf5", ".hdf", ".fits", ".fit", ".fts", ".npy")
@@ -68,7 +68,7 @@ def _is_observation(path: Path) -> bool:
     try:
         if path.is_dir():
             return bool(data_files(path))
-        return path.suffix != ".bin" and detect(path) not in ("result", "sweep", "checkpoint")
+        return path.suffix != ".bin" and detect(path) not in NOT_RECORDINGS
     except (StklipError, OSError):
         return path.is_dir() or path.suffix.lower() in _DATA_SUFFIXES
 

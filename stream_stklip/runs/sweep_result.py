@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from stream_stklip.errors import StklipError
 from stream_stklip.runs.throughput_file import json_text
 from stream_stklip.sinks.atomic import atomic_path, check_writable
+from stream_stklip.sources.detect import SWEEP_FORMAT
 
-FORMAT, FORMAT_VERSION = "stream-stklip sweep", 1
+FORMAT, FORMAT_VERSION = SWEEP_FORMAT, 1
 _CURVES = ("throughput", "contrast")
 
 

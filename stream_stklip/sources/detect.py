@@ -16,10 +16,11 @@ PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike] | None
 
 _HDF5_START = b"\x89HDF\r\n\x1a\n"
+SWEEP_FORMAT = "stream-stklip sweep"
 _CUBES = ("fits", "npy", "hdf5")
 KIND_NAMES = {"table": "a photon table", "gen2": "Gen2 .bin data", "gen3": "Gen3 data"}
 KIND_NAMES |= dict.fromkeys(_CUBES, "a cube of frames")
-_NOT_RECORDINGS = {
+NOT_RECORDINGS = {
     "result": "is a result, not a recording; `stream-stklip report`, `view` or `info` opens it",
     "sweep": "is a sweep's table, not a recording; `stream-stklip info` opens it",
     "checkpoint": "is a checkpoint, not a recording; give the recording, with --checkpoint FILE --resume",
@@ -50,7 +51,7 @@ def _hdf5_kind(path: Path) -> str:
     with reading(path), open_file(path) as file:
         if find_table(file) is not None:
             return "table"
-        if str(file.attrs.get("format")) == "stream-stklip sweep":
+        if str(file.attrs.get("format")) == SWEEP_FORMAT:
             return "sweep"
         return "result" if "format_version" in file.attrs and "residual_mean" in file else "hdf5"
 
@@ -121,8 +122,8 @@ def _one_beammap(beammap: Paths) -> Path | None:
 def _common_kind(paths: list[Path], kinds: list[str]) -> str:
     seen: dict[tuple[int, int], Path] = {}
     for path, kind in zip(paths, kinds, strict=True):
-        if kind in _NOT_RECORDINGS:
-            raise StklipError(f"{path} {_NOT_RECORDINGS[kind]}")
+        if kind in NOT_RECORDINGS:
+            raise StklipError(f"{path} {NOT_RECORDINGS[kind]}")
         if KIND_NAMES[kind] != KIND_NAMES[kinds[0]]:
             raise StklipError(
                 f"{paths[0]} is {KIND_NAMES[kinds[0]]} and {path} is {KIND_NAMES[kind]}; give one kind"

@@ -140,11 +140,10 @@ def decode(message: Message) -> Packet:
     body_bytes = len(view) - HEADER.size - json_bytes
     if body_bytes < 0 or (kind != Kind.GEOMETRY and body_bytes != count * (8 + 4 * flags.bit_count())):
         raise StklipError(f"{len(view)} bytes long, which does not match its header")
-    notes: Any = {} if kind == Kind.GEOMETRY else {"gaps_us": (), "tally": {}, "silent": None}
-    if json_bytes:
-        with _readable("JSON"):
-            notes = json.loads(bytes(view[HEADER.size : HEADER.size + json_bytes]).decode())
-            notes = notes if kind == Kind.GEOMETRY else _photon_notes(notes)
+    with _readable("JSON"):
+        text = bytes(view[HEADER.size : HEADER.size + json_bytes])
+        notes = json.loads(text.decode()) if text else {}
+        notes = notes if kind == Kind.GEOMETRY else _photon_notes(notes)
     body = view[HEADER.size + json_bytes :]
     return Packet(Kind(kind), Position(*position), flags, base_us, count, notes, body)
 

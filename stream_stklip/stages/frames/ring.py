@@ -53,12 +53,12 @@ class Ring:
                 self.valid[rows] = False
 
     def state(self, start: int, stop: int) -> State:
-        rows = self.rows(start, stop)
+        rows = np.arange(start, stop) % self.capacity  # never a slice: these must be copies
         return {
             "start": start,
-            "frames": self.frames[rows].copy(),
-            "arrivals": self.arrivals[rows].copy(),
-            "valid": self.valid[rows].copy(),
+            "frames": self.frames[rows],
+            "arrivals": self.arrivals[rows],
+            "valid": self.valid[rows],
         }
 
     def restore(self, state: State) -> None:
